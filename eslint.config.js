@@ -1,0 +1,71 @@
+import js from '@eslint/js';
+import globals from 'globals';
+import tseslint from 'typescript-eslint';
+
+// Imports run one way. Each folder of src/ may import itself and the folders listed for it.
+const mayImport = {
+  policy: [],
+  guards: [],
+  workflows: [],
+  dev: ['workflows'],
+  models: ['policy'],
+  store: ['policy', 'guards'],
+  tools: ['policy', 'guards'],
+  screening: ['policy', 'guards', 'models'],
+  config: ['policy', 'store', 'tools'],
+  temporal: ['config', 'workflows', 'policy', 'store'],
+  notifiers: ['policy', 'guards'],
+  telemetry: ['policy', 'store'],
+  activities: [
+    'policy',
+    'guards',
+    'store',
+    'tools',
+    'screening',
+    'config',
+    'workflows',
+    'notifiers',
+    'telemetry',
+  ],
+  worker: ['activities', 'workflows', 'temporal', 'config', 'store', 'tools', 'policy', 'telemetry'],
+  client: ['workflows', 'store', 'policy', 'guards', 'screening', 'config', 'temporal', 'telemetry'],
+  gateway: ['client', 'policy', 'guards', 'store', 'screening', 'config', 'temporal', 'telemetry'],
+};
+const folders = [...Object.keys(mayImport), 'cli'];
+const pure = ['policy', 'guards'];
+
+const directions = Object.entries(mayImport).map(([folder, allowed]) => {
+  const others = folders.filter((other) => other !== folder && !allowed.includes(other));
+  const patterns = [
+    {
+      regex: `^(\\.\\./)+(${others.join('|')})/`,
+      message: `src/${folder} may import only: ${allowed.join(', ') || 'itself'}.`,
+    },
+    { regex: '^(\\.\\./)+server\\.js$', message: 'Import the module itself, not the package entry.' },
+  ];
+  const rules = { 'no-restricted-imports': ['error', { patterns }] };
+  if (pure.includes(folder)) {
+    patterns.push({
+      regex: '^(node:(?!(crypto|path|url|util|buffer)$)|pg$|undici$|@temporalio/)',
+      message: `src/${folder} does no I/O.`,
+    });
+    rules['no-restricted-globals'] = ['error', 'fetch', 'process', 'setTimeout', 'performance'];
+    rules['no-restricted-properties'] = ['error', { object: 'Date', property: 'now' }];
+  }
+  return { files: [`src/${folder}/**/*.ts`], rules };
+});
+
+export default tseslint.config(
+  { ignores: ['dist', 'coverage', '**/.toolgate', '**/node_modules'] },
+  js.configs.recommended,
+  { languageOptions: { globals: globals.node } },
+  { files: ['**/*.ts'], extends: [tseslint.configs.recommended] },
+  {
+    files: ['src/**/*.ts'],
+    extends: [tseslint.configs.recommendedTypeChecked],
+    languageOptions: { parserOptions: { projectService: true } },
+    rules: { '@typescript-eslint/explicit-module-boundary-types': 'error' },
+  },
+  { files: ['test/**'], languageOptions: { globals: globals.jest } },
+  ...directions,
+);

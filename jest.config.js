@@ -1,0 +1,26 @@
+const shared = {
+  extensionsToTreatAsEsm: ['.ts'],
+  transform: { '\\.ts$': ['@swc/jest', { jsc: { target: 'es2023', parser: { syntax: 'typescript' } } }] },
+  moduleNameMapper: {
+    '^toolgate$': '<rootDir>/src/index.ts',
+    '^toolgate/server$': '<rootDir>/src/server.ts',
+    '^toolgate/client$': '<rootDir>/src/client/index.ts',
+  },
+  resolver: '<rootDir>/test/support/resolver.cjs',
+};
+
+export default {
+  testTimeout: 90_000,
+  maxWorkers: 2,
+  workerIdleMemoryLimit: '1500MB',
+  projects: [
+    { ...shared, displayName: 'unit', testMatch: ['<rootDir>/test/unit/**/*.test.ts'] },
+    {
+      ...shared,
+      displayName: 'system',
+      testMatch: ['<rootDir>/test/system/**/*.test.ts'],
+      globalSetup: '<rootDir>/test/support/start-servers.js',
+      globalTeardown: '<rootDir>/test/support/stop-servers.js',
+    },
+  ],
+};

@@ -1,0 +1,28 @@
+import type { Json } from '../policy/json.js';
+
+export const MAX_RESULT_BYTES = 16 * 1024 * 1024;
+
+export interface Fault {
+  code: 'tool_error' | 'timeout' | 'unavailable' | 'resource_limit';
+  /** The tool's own words for the model. Screened like a result before the model sees them. */
+  said?: string;
+  /** Toolgate's words for the model, such as the limit that was reached. Never holds a tool's text. */
+  note?: string;
+  /** Everything an operator needs to find the cause. Never shown to the model. */
+  detail: string;
+}
+
+/** What a back end knows after one dispatch. Back ends return this and do not throw. */
+export type Outcome =
+  | { kind: 'done'; value: Json }
+  /** It ran, but what it answered is too large or cannot be read. */
+  | { kind: 'unreadable'; reason: string }
+  /** It certainly had no effect, or it said that it failed. */
+  | ({ kind: 'failed' } & Fault)
+  /** It may have had its effect. */
+  | ({ kind: 'unknown' } & Fault);
+
+export function describeError(error: unknown): string {
+  if (!(error instanceof Error)) return String(error);
+  return `${error.stack ?? error.message}${error.cause ? `\ncaused by: ${describeError(error.cause)}` : ''}`;
+}
