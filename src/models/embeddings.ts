@@ -1,0 +1,32 @@
+import { z } from 'zod';
+import type { ModelRef, Providers } from '../policy/manifest/models.js';
+import { ModelError, request } from './request.js';
+
+const BATCH = 64;
+const reply = z.object({ data: z.array(z.object({ index: z.int(), embedding: z.array(z.number()) })) });
+
+/** A vector of length 1 for each text, in order, from an OpenAI-compatible endpoint. Throws `ModelError`. */
+export function embed(
+  providers: Providers,
+  ref: ModelRef,
+  texts: readonly string[],
+  signal?: AbortSignal,
+): Promise<number[][]> {
+  return request(providers, ref, signal, async (_, options, deadline) => {
+    const { OpenAI } = await import('openai');
+    const vectors: number[][] = [];
+    for (let start = 0; start < texts.length; start += BATCH) {
+      const input = texts.slice(start, start + BATCH);
+      // The SDK asks for base64 by default, which many compatible servers do not speak.
+      const body = { model: ref.model, input, encoding_format: 'float' as const };
+      const rows = reply.safeParse(await new OpenAI(options).embeddings.create(body, { signal: deadline }));
+      for (const position of input.keys()) {
+        const vector = rows.data?.data.find(({ index }) => index === position)?.embedding ?? [];
+        const length = Math.sqrt(vector.reduce((sum, value) => sum + value * value, 0));
+        if (!(length > 0 && length < Infinity)) throw new ModelError(ref, 'malformed', 'left out a vector');
+        vectors.push(vector.map((value) => value / length));
+      }
+    }
+    return vectors;
+  });
+}

@@ -1,0 +1,75 @@
+import { z } from 'zod';
+import { duration, word } from '../quantities.js';
+
+export const PROVIDER_KINDS = ['openai', 'anthropic'] as const;
+export type ProviderKind = (typeof PROVIDER_KINDS)[number];
+
+export interface Provider {
+  /** The wire format that the endpoint speaks. */
+  kind: ProviderKind;
+  /** As that provider's SDK takes it: with `/v1` for `openai`, without for `anthropic`. */
+  base_url?: string;
+  api_key?: string;
+}
+
+const OFFICIAL_URLS = { openai: 'https://api.openai.com/v1', anthropic: 'https://api.anthropic.com' };
+
+/** Where a provider's requests go, with no slash at the end. */
+export function baseUrlOf(provider: Provider): string {
+  return (provider.base_url ?? OFFICIAL_URLS[provider.kind]).replace(/\/$/, '');
+}
+
+const provider = z.strictObject({
+  base_url: z.url({ protocol: /^https?$/, error: 'expected an http or https URL' }).optional(),
+  api_key: z
+    .string()
+    .trim()
+    .regex(/^[ -~]*$/, 'an API key is one line of ASCII; look for a stray line break or quote')
+    .optional(),
+  kind: word(PROVIDER_KINDS).optional(),
+});
+
+export const providersSchema = z.record(z.string().min(1), provider).transform((providers, context) => {
+  const entries = Object.entries(providers).map(([name, given]): [string, Provider] => {
+    const kind = given.kind ?? PROVIDER_KINDS.find((known) => known === name);
+    // A guess would send this provider's key, and users' text, to another company.
+    if (!kind && !given.base_url) {
+      const message = `\`${name}\` needs a \`base_url\`, or a \`kind\` to use that provider's own service`;
+      context.addIssue({ code: 'custom', path: [name], message });
+    }
+    return [name, { ...given, kind: kind ?? 'openai' }];
+  });
+  return Object.fromEntries(entries);
+});
+export type Providers = z.output<typeof providersSchema>;
+
+const modelRef = z.strictObject({
+  provider: z.string().min(1),
+  model: z.string().min(1),
+  /** For one request, retries included. Default 30s. */
+  timeout: duration.optional(),
+});
+export type ModelRef = z.output<typeof modelRef>;
+
+/** Text is never cut to fit a model: past this many characters the check fails closed. */
+const maxLength = z.int().min(1).default(200_000);
+
+export const modelsSchema = z.strictObject({
+  classifier: modelRef.extend({ max_length: maxLength, scan_results: z.boolean().default(true) }).optional(),
+  embeddings: modelRef.extend({ max_length: maxLength }).optional(),
+  /** Names the reader. The questioner is the same model in a conversation of its own, unless named. */
+  quarantine: modelRef
+    .extend({
+      questioner: modelRef.optional(),
+      rounds: z.int().min(1).max(20).default(5),
+      max_length: maxLength,
+    })
+    .optional(),
+  propose: modelRef.optional(),
+});
+export type Models = z.output<typeof modelsSchema>;
+
+export interface ModelConfig {
+  providers: Providers;
+  models: Models;
+}
