@@ -1,0 +1,51 @@
+import { resolve } from 'node:path';
+import type { Json } from '../../policy/json.js';
+import type { Sandbox } from '../../policy/manifest/sandbox.js';
+import type { Outcome } from '../outcome.js';
+import { chooseEngine } from './engine.js';
+import { faultOf, withStderr } from './fault.js';
+import type { Job } from './job.js';
+import { runJob } from './launch.js';
+import { viewOf } from './view.js';
+
+export interface Command extends Job {
+  /** `text` gives `{ stdout, stderr, exit_code }`; `json` gives the value that the program printed. */
+  output: 'text' | 'json';
+}
+
+/** Runs an argv, with no shell, in its sandbox. */
+export async function runCommand(command: Command): Promise<Outcome> {
+  const ending = await runJob(command);
+  if (ending.how !== 'exited') return faultOf(ending, command.sandbox);
+
+  const { code, stdout, stderr } = ending;
+  if (code !== 0) {
+    const note = `The command exited with status ${code}.`;
+    return { kind: 'failed', code: 'tool_error', note, detail: withStderr(note, ending) };
+  }
+  if (command.output === 'text') return { kind: 'done', value: { stdout, stderr, exit_code: code } };
+  try {
+    return { kind: 'done', value: stdout.trim() ? (JSON.parse(stdout) as Json) : null };
+  } catch {
+    return { kind: 'unreadable', reason: 'the command ran, but what it printed is not JSON' };
+  }
+}
+
+/**
+ * Why a tool with this sandbox could not run here and how to mend that, or undefined when it could.
+ * With `baseDir`, the paths in `read` are checked too.
+ */
+export async function checkSandbox(sandbox: Sandbox, baseDir?: string): Promise<string | undefined> {
+  if (sandbox === 'none') return undefined;
+  try {
+    await chooseEngine(sandbox);
+    if (baseDir)
+      await viewOf(
+        sandbox.read.map((path) => resolve(baseDir, path)),
+        [],
+      );
+    return undefined;
+  } catch (error) {
+    return (error as Error).message;
+  }
+}
