@@ -63,6 +63,15 @@ function watchOver(pid: number, signal: NodeJS.Signals): () => Promise<unknown> 
   };
 }
 
+/**
+ * Holds a command back until a line arrives on its input. If we die before we have recorded it and set a
+ * watcher on it, no line comes, and it never runs.
+ */
+function heldBack(command: [string, ...string[]]): [string, ...string[]] {
+  if (process.platform === 'win32') return command;
+  return ['/bin/sh', '-c', 'read _ && exec "$@" </dev/null', 'sh', ...command];
+}
+
 function logSince(logFile: string, offset: number): string {
   if (!fs.existsSync(logFile)) return '';
   return fs.readFileSync(logFile).subarray(offset).subarray(-1500).toString().trim();
@@ -75,11 +84,12 @@ export async function startChild(options: ChildOptions): Promise<Child> {
   const log = fs.openSync(logFile, tooLong ? 'w' : 'a', 0o600);
   const offset = fs.fstatSync(log).size;
   const inherited = Object.entries(process.env).filter(([key]) => INHERITED.test(key));
-  const child = spawn(command[0], command.slice(1), {
+  const [file, ...args] = heldBack(command);
+  const child = spawn(file, args, {
     ...options.user,
     cwd: options.cwd,
     env: { ...Object.fromEntries(inherited), ...options.env },
-    stdio: ['ignore', log, log],
+    stdio: ['pipe', log, log],
     detached: process.platform !== 'win32',
     windowsHide: true,
   });
@@ -133,6 +143,8 @@ export async function startChild(options: ChildOptions): Promise<Child> {
     await stop();
     throw error;
   }
+  // If it is already gone, `ended` says why.
+  child.stdin?.on('error', () => undefined).end('\n');
   return { pid, ended, until, stop };
 }
 

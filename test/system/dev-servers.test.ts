@@ -1,4 +1,4 @@
-import { execFile, spawn } from 'node:child_process';
+import { execFile, spawn, spawnSync } from 'node:child_process';
 import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import * as fs from 'node:fs';
@@ -196,6 +196,21 @@ describe('a data folder', () => {
 });
 
 describe('claiming a folder', () => {
+  test('a server never runs if its parent is killed before recording it', async () => {
+    const cwd = newFolder();
+    const script = `
+      import { writeSync } from 'node:fs';
+      import { startChild } from '${new URL('../../dist/dev/child.js', import.meta.url)}';
+      const recordChild = (pid) => (writeSync(1, String(pid)), process.kill(process.pid, 'SIGKILL'));
+      const options = { cwd: '.', logFile: 'log', claim: { recordChild }, orphanSignal: 'SIGCONT' };
+      await startChild({ ...options, command: ['touch', 'ran'] });`;
+    const { stdout, signal } = spawnSync(process.execPath, ['--input-type=module', '-e', script], { cwd });
+
+    expect(signal).toBe('SIGKILL');
+    await eventually(() => !identify(Number(stdout)));
+    expect(fs.readdirSync(cwd)).toEqual(['log']);
+  });
+
   test('spares a stranger that has the process id of an old server', async () => {
     const stranger = spawn('sleep', ['60']);
     cleanUps.push(() => stranger.kill());
