@@ -36,7 +36,7 @@ export const DYNAMIC_CONFIG = {
 };
 
 /** Resolves if namespace `default` can be searched by our attributes, which is the last thing set up. */
-async function searchWorkflows(address: string): Promise<void> {
+export async function searchWorkflows(address: string): Promise<void> {
   const connection = Connection.lazy({ address, interceptors: [] });
   const query = Object.values(SEARCH_ATTRIBUTES)
     .map((name) => `${name} = 'probe'`)
