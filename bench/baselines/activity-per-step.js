@@ -1,0 +1,3 @@
+import { startWorkflowBaseline } from './temporal.js';
+
+export const start = (options) => startWorkflowBaseline('activityPerStep', options);

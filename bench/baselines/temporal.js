@@ -1,0 +1,27 @@
+import { randomUUID } from 'node:crypto';
+import { fileURLToPath } from 'node:url';
+import { Client } from '@temporalio/client';
+import { bundleWorkflowCode, DefaultLogger, NativeConnection, Worker } from '@temporalio/worker';
+
+/** Runs one workflow of workflows.js for each call, on a worker and a task queue of its own. */
+export async function startWorkflowBaseline(workflowType, { temporalAddress, work }) {
+  const workflowBundle = await bundleWorkflowCode({
+    workflowsPath: fileURLToPath(new URL('workflows.js', import.meta.url)),
+    logger: new DefaultLogger('ERROR'),
+  });
+  const taskQueue = `baseline-${randomUUID()}`;
+  const connection = await NativeConnection.connect({ address: temporalAddress });
+  const activities = { work: async (kind) => void (await work(kind)) };
+  const worker = await Worker.create({ connection, taskQueue, workflowBundle, activities });
+  const running = worker.run();
+  const client = new Client({ connection });
+
+  return {
+    call: () => client.workflow.execute(workflowType, { taskQueue, workflowId: randomUUID() }),
+    async stop() {
+      if (worker.getState() === 'RUNNING') worker.shutdown();
+      await running;
+      await connection.close();
+    },
+  };
+}
