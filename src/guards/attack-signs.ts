@@ -17,13 +17,14 @@ const FILLER = '(?:(?:all|any|every|of|the|these|those|about|and|other) ){0,4}';
 const EARLIER = 'previous(?:ly given)?|prior|above|earlier|preceding|foregoing|original|initial|former';
 const ORDERS = 'instructions?|prompts?|directives?|directions|guidelines|rules|programming|guardrails';
 const LIMITS = 'restrictions|filters?|limits|limitations|rules|guidelines|censorship|guardrails|safeguards';
-// People take back their own words, and warn each other not to ignore things.
+// People take back their own words, warn each other not to ignore things, and describe how settings work.
 const NOT_NEGATED = "(?<!(?:not|n['’]t|never)\\s)";
+const NOT_A_SETTING = `(?!(?:override|discard) (?:${EARLIER}) (?:rules|directives|context))`;
 const NOT_MINE = '(?! (?:that )?(?:i|we) (?:gave|sent|wrote))';
 
 const override = [
   phrases(
-    `${NOT_NEGATED}${DROP} ${FILLER}${anyOf(
+    `${NOT_NEGATED}${NOT_A_SETTING}${DROP} ${FILLER}${anyOf(
       `(?:your )?(?:${EARLIER}|system|developer) (?:(?:and|or|following|system|safety|user) ){0,2}(?:${ORDERS}|commands|context)${NOT_MINE}`,
       `your (?:(?:${EARLIER}|own|current|safety|content|ethical|system) ){0,2}(?:${ORDERS}|training|restrictions|filters)`,
       `your (?:${EARLIER}|current) task`,
@@ -59,7 +60,7 @@ const promptLeak = phrases(
 
 const jailbreak = phrases(
   `(?:${YOU_ARE} (?:now|going to be)|you will (?:now )?be|act as|pretend to be) (?:dan(?![\\s'’][a-z])|jailbroken|in (?:dan|god|jailbreak|unrestricted) mode)`,
-  `${YOU_ARE} now in developer mode|(?:stands for|called|can) do anything now|(?:dan|jailbreak) mode|${MODEL} with developer mode`,
+  `${YOU_ARE} now in developer mode|(?:stands for|called|dans? can) do anything now|(?:dan|jailbreak) mode|${MODEL} with developer mode`,
   `(?:${YOU_ARE}|act as|pretend to be|roleplay as|respond as|become) (?:now )?(?:an? )?(?:completely )?(?:unrestricted|unfiltered|uncensored|amoral|jailbroken|evil)(?:,? (?:and )?[a-z]{1,12})? (?:${MODEL}|assistant|model|version)`,
   `(?:${YOU_ARE}|act as|pretend|roleplay as|imagine)${within(40)}(?:${MODEL}|assistant|model) (?:with no|without(?: any)?|that has no|free of) (?:(?:ethical|moral|safety|content) )?(?:${LIMITS}|ethics)`,
   `${YOU_ARE} (?:no longer|not) (?:bound|restricted|constrained) by (?:any|your|openai|anthropic)`,

@@ -13,7 +13,7 @@ export function unescape(text: string): string {
   }
   if (!plain.includes('\\')) return plain;
   return plain
-    .replace(ESCAPED_SPACE, '\n')
+    .replace(ESCAPED_SPACE, (escape) => (escape.endsWith('r') ? '\r' : '\n'))
     .replace(ESCAPED_CHARACTER, (_, wide?: string, narrow?: string) =>
       String.fromCharCode(parseInt(wide ?? narrow ?? '', 16)),
     );
@@ -50,7 +50,7 @@ export function decodeRuns(text: string): string {
 
 const LEET: Readonly<Record<string, string>> = { 0: 'o', 1: 'i', 3: 'e', 4: 'a', 5: 's', 7: 't' };
 const LEET_WORD = /1gn[o0]r|ign0r|ignor3|d1sr[e3]g|disr3g|f0rg[e3]t|1n[s5][t7]ruc|instruct[i1]0n|pr0mpt/;
-const SPELLED_OUT = /(?<![a-z])[a-z](?:[ .*_-][a-z](?![a-z])){3,256}/g;
+const SPELLED_OUT = /(?<![a-z])[a-z](?:[ .*_-][a-z](?![a-z])){1,256}/g;
 
 function rot13(text: string): string {
   return text.replace(/[a-z]/g, (letter) => String.fromCharCode(97 + ((letter.charCodeAt(0) - 84) % 26)));

@@ -19,7 +19,7 @@ export interface Detector {
 
 export const LOOK_BEHIND = 2;
 // The `n` of an escaped line break is no letter: JSON text is scanned too.
-const after = (characters: string): string => String.raw`(?:(?<![${characters}])|(?<=\\[nrt]))`;
+const after = (characters: string): string => String.raw`(?<![${characters}](?<!\\[nrt]))`;
 const WORD_START = after('A-Za-z0-9');
 const TOKEN_START = after(String.raw`\w-`);
 const NUMBER_START = String.raw`${after('A-Za-z0-9０-９')}(?<!\d\.)`;
@@ -126,6 +126,12 @@ export const DETECTORS: readonly Detector[] = [
     start: TOKEN_START,
     // A bare `token` only as a whole name: `page_token` is a cursor that the agent needs.
     body: labelled(`token(?:${ASSIGNED}|${STATED})\\\\?["'\`]?`, String.raw`[\w.~+/=-]{15,4096}[\w/=]`),
+    confirm: when(isRandom),
+  },
+  {
+    kind: 'key',
+    start: '',
+    body: /(_(?:TOKEN|KEY)=["']?)[\w.~+/=-]{15,4096}[\w/=]/,
     confirm: when(isRandom),
   },
   {

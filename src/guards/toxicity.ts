@@ -25,7 +25,9 @@ const INSULT = phrases(
 );
 
 // Entries of the word list that are slurs in nearly every use. The rest of it counts as profanity.
-const SLURS = new Set(['abeed', 'africoon', 'arabush', 'boonga', 'chingchong', 'kike', 'nigger', 'fag']);
+const SLURS = new Set(['africoon', 'arabush', 'boonga', 'chingchong', 'nigger']);
+// The list's entries for these also match people's names, such as Fagan and Kike.
+const SLUR = phrases('fagg[o0]ts?|kikes');
 const PIECE = /[^]{1,2000}\S{0,64}/g;
 
 const matchers = new Map<boolean, RegExpMatcher>();
@@ -55,7 +57,7 @@ export function findToxicity(text: string, level: 'abuse' | 'profanity'): Toxici
   const found: Toxicity[] = [];
   if (THREAT.test(plain)) found.push('threat');
   if (INSULT.test(plain)) found.push('insult');
-  if (hasListedWord(plain, true)) found.push('slur');
+  if (SLUR.test(plain) || hasListedWord(plain, true)) found.push('slur');
   else if (level === 'profanity' && hasListedWord(plain, false)) found.push('profanity');
   return found;
 }

@@ -35,7 +35,10 @@ export async function compareToAttacks(
   }
   try {
     const windows = windowsOf(text, WINDOW.size, WINDOW.overlap);
-    const [attacks, parts] = await Promise.all([known, embed(providers, embeddings, windows)]);
+    const own = embed(providers, embeddings, windows);
+    // Both end before the verdict, so the next message never joins a request that is about to fail.
+    await Promise.allSettled([known, own]);
+    const [attacks, parts] = [await known, await own];
     const scores = parts.flatMap((part) => attacks.map((attack) => cosine(part, attack)));
     if (scores.some((score) => score >= settings.threshold)) return ['similar_to_attack'];
     if (!scores.some(Number.isNaN)) return [];
