@@ -32,7 +32,7 @@ for (const name of sources) {
 const bundle = join(dist, 'workflow-bundle.js');
 const workflows = sources.filter((name) => name.startsWith('workflows')).map((name) => join(src, name));
 if (
-  workflows.length > 0 &&
+  fs.existsSync(join(src, 'workflows/index.ts')) &&
   [...workflows, join(root, 'package.json')].some((path) => changedAt(path) >= changedAt(bundle))
 ) {
   const { bundleWorkflowCode, DefaultLogger } = await import('@temporalio/worker');
