@@ -250,7 +250,7 @@ describe.each(WORKERS)('when the worker is %s', (_, setUp, prefix) => {
       connect: jobOf(node(`http.get('http://${server.host}', (r) => r.resume())`)),
       loop: jobOf(sh(`${spin} & ${spin} & ${spin} & wait`), { cpu: '500ms' }),
       allocate: jobOf(sh(`${fill(40)} & ${fill(40)} & wait`), { memory: '64MB' }),
-      allocateAtOnce: jobOf(sh(fill(400)), { memory: '32MB' }),
+      reserve: jobOf(node('Buffer.allocUnsafe(1e9)'), { memory: '32MB' }),
       fork: jobOf(['perl', '-e', 'for (1..60) { $p = fork; last if defined $p && !$p } sleep 10'], {
         processes: 8,
       }),
@@ -289,7 +289,7 @@ describe.each(WORKERS)('when the worker is %s', (_, setUp, prefix) => {
   test.each([
     ['loop', 'CPU time limit of 0.5s'],
     ['allocate', 'memory limit of 64MB'],
-    ['allocateAtOnce', 'memory limit of 32MB'],
+    ['reserve', 'memory limit of 32MB'],
     ['fork', 'limit of 8 processes'],
     ['temp', 'temporary folder limit of 1MB'],
   ])('the program "%s" is stopped at its %s', (name, limit) => {

@@ -19,8 +19,8 @@ const SYSTEM = [
 ].filter((path) => path !== '/share');
 /** Not /tmp itself, where the paths of given files may show. */
 const TEMP = '/tmp/scratch';
-/** Runtimes reserve thread stacks and code space that they never touch. The watchdog holds the real cap. */
-const UNTOUCHED_BYTES = 256 * 1024 * 1024;
+/** Runtimes reserve space that they never touch: Node.js 24, over 512 MB. The watchdog holds the real cap. */
+const UNTOUCHED_BYTES = 768 * 1024 * 1024;
 /** The outer `bwrap`, and the one that is process 1 of the sandbox. */
 const OWN_PROCESSES = 2;
 const [OPTIONS_FD, SECCOMP_FD, PASSWD_FD, HOSTS_FD] = ['3', '4', '5', '6'];
