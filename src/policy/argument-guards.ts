@@ -36,6 +36,9 @@ export interface GuardViolation {
   message: string;
 }
 
+// Each path is looked up on disk and the address parser is slow, so one call must not bring a megabyte.
+const MAX_PATHS = 1000;
+const MAX_ADDRESS_TEXT = 10_000;
 const SHELL_SYNTAX = /[;&|`$<>(){}[\]*?!~#\\'"\p{Cc}]/u;
 // `%C3%A9` is a percent-encoded letter, not a variable named C3.
 const ENVIRONMENT_REFERENCE =
@@ -66,6 +69,15 @@ function valuesAt(args: JsonObject, path: string): { argument: string; value: Js
   return found;
 }
 
+function excessIn(values: { value: Json }[], guard: Guard): [keyof Guard, string] | undefined {
+  if (guard.inside && values.length > MAX_PATHS) return ['inside', `must not hold over ${MAX_PATHS} items`];
+  const length = values.reduce((sum, { value }) => sum + (typeof value === 'string' ? value.length : 0), 0);
+  if (guard.emails && length > MAX_ADDRESS_TEXT) {
+    return ['emails', `must not hold over ${MAX_ADDRESS_TEXT} characters of addresses`];
+  }
+  return undefined;
+}
+
 function problemWith(
   text: string,
   guard: Guard,
@@ -91,8 +103,9 @@ function problemWith(
 /** The absolute paths whose real location `checkArgumentGuards` needs. Look each up with `realPathOf`. */
 export function pathsToResolve(guards: ArgumentGuards, args: JsonObject, baseDir: string): string[] {
   const paths = Object.entries(guards).flatMap(([path, { inside }]) => {
-    if (!inside) return [];
-    const readings = valuesAt(args, path).flatMap(({ value }) =>
+    const values = inside ? valuesAt(args, path) : [];
+    if (!inside || values.length > MAX_PATHS) return [];
+    const readings = values.flatMap(({ value }) =>
       typeof value === 'string' ? (readingsOf(value, baseDir) ?? []) : [],
     );
     return readings.length > 0 ? [...inside.map((name) => anchor(name, baseDir)), ...readings] : [];
@@ -108,7 +121,10 @@ export function checkArgumentGuards(
   realPaths: RealPaths,
 ): GuardViolation | undefined {
   for (const [path, guard] of Object.entries(guards)) {
-    for (const { argument, value } of valuesAt(args, path)) {
+    const values = valuesAt(args, path);
+    const excess = excessIn(values, guard);
+    if (excess) return { argument: path, guard: excess[0], message: `\`${path}\` ${excess[1]}.` };
+    for (const { argument, value } of values) {
       const problem =
         typeof value === 'string'
           ? problemWith(value, guard, baseDir, realPaths)

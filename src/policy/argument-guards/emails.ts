@@ -21,8 +21,8 @@ export const emailPattern = z.string().refine((text) => parsePattern(text) !== u
 });
 
 function mailboxAllowed(mailbox: addresses.ParsedMailbox, patterns: readonly string[]): boolean {
-  // `%`, `!` and a quoted `@` ask a mail server to pass the message on to another domain.
-  if (/[%!@,;<>\s]/.test(mailbox.local) || !/^[\p{L}\p{M}\p{N}.-]+$/u.test(mailbox.domain)) return false;
+  // `%`, `!` and a quoted `@` ask a server to pass the mail on to another domain, and `=?` can encode them.
+  if (/[%!@,;<>\s]|=\?/.test(mailbox.local) || !/^[\p{L}\p{M}\p{N}.-]+$/u.test(mailbox.domain)) return false;
   const [local, domain] = [foldCase(mailbox.local), domainToASCII(mailbox.domain)];
   return patterns.map(parsePattern).some((pattern) => {
     if (!pattern || (pattern.local !== '*' && pattern.local !== local)) return false;

@@ -6,6 +6,7 @@ import { isCredentialPath, isSystemPath } from './protected-paths.js';
 export type RealPaths = Readonly<Record<string, string | null>>;
 
 const MAX_LENGTH = 4096;
+const MAX_DEPTH = 64;
 const MAX_DECODINGS = 3;
 // A home folder, an option, a URL or a drive: what these name is up to the tool, so no check can hold.
 const NOT_A_PLAIN_PATH = /^$|^[~\s-]|\s$|^(file:|[a-z][a-z\d+.-]*:\/)|\p{Cc}|%c[01]%|%u[\da-f]{4}/iu;
@@ -38,6 +39,7 @@ export function readingsOf(text: string, baseDir: string): string[] | undefined 
     .flatMap((spelling) => [spelling, spelling.normalize('NFKC')])
     .flatMap((spelling) => [spelling, spelling.replaceAll('\\', '/')]);
   if (all.some((spelling) => NOT_A_PLAIN_PATH.test(spelling))) return undefined;
+  if (all.some((spelling) => spelling.split('/').length > MAX_DEPTH)) return undefined;
   return [...new Set(all.flatMap((spelling) => [anchor(spelling, baseDir), resolve(baseDir, spelling)]))];
 }
 
@@ -57,7 +59,7 @@ export function pathProblem(
 ): string | undefined {
   const readings = readingsOf(text, baseDir);
   if (!readings) {
-    return 'must be a plain file path: no URL, control character or outer space, and no `~` or `-` at the start';
+    return `must be a plain file path of at most ${MAX_DEPTH} parts: no URL, control character or outer space, and no \`~\` or \`-\` at the start`;
   }
   const roots = folders.flatMap((folder) => own(realPaths, anchor(folder, baseDir)) ?? []);
   for (const reading of readings) {
