@@ -1,7 +1,7 @@
 import * as fs from 'node:fs';
 import { join, resolve } from 'node:path';
 import { Connection } from '@temporalio/client';
-import { SEARCH_ATTRIBUTES } from './search-attributes.js';
+import { SEARCH_ATTRIBUTES } from '../workflows/search-attributes.js';
 import { asServer, startChild, type RunningServer } from './child.js';
 import { claimFolder } from './folder-claim.js';
 import { choosePort, LOOPBACK, reachPort } from './ports.js';

@@ -15,7 +15,7 @@ import { restoreLinks } from '../../src/dev/postgres-binaries.js';
 import { identify } from '../../src/dev/processes.js';
 import { startPostgres, startServers, startTemporal } from '../../src/dev/servers.js';
 import { ensureTemporal, findTemporal } from '../../src/dev/temporal-binary.js';
-import { SEARCH_ATTRIBUTES } from '../../src/dev/search-attributes.js';
+import { SEARCH_ATTRIBUTES } from '../../src/workflows/search-attributes.js';
 
 const onLinux = process.platform === 'linux' ? test : test.skip;
 // Closed to other users, as `mktemp -d` makes it.

@@ -2,7 +2,7 @@ import { existsSync, readFileSync } from 'node:fs';
 import { Ajv2020 } from 'ajv/dist/2020.js';
 import { parse } from 'yaml';
 import { DYNAMIC_CONFIG } from '../../src/dev/temporal.js';
-import { SEARCH_ATTRIBUTES } from '../../src/dev/search-attributes.js';
+import { SEARCH_ATTRIBUTES } from '../../src/workflows/search-attributes.js';
 
 const inRepository = (path) => new URL(`../../${path}`, import.meta.url);
 const read = (path) => readFileSync(inRepository(path), 'utf8');
