@@ -1,0 +1,65 @@
+import type { z } from 'zod';
+import { parseExact, whyNotJson } from '../exact-json.js';
+import { isObject, type Json, type JsonObject } from '../json.js';
+import { MAX_ARGUMENT_BYTES, MAX_ARGUMENT_DEPTH } from '../limits.js';
+import { convertArguments } from './convert.js';
+import { compileSchema, explainMismatches, type Mismatch } from './json-schema.js';
+
+export type Arguments =
+  { ok: true; args: JsonObject } | { ok: false; problem: string; mismatches?: Mismatch[] };
+
+/** Takes what a model sent, as an object or as JSON text, to the one form that is judged, shown and run. */
+export type ArgumentReader = (sent: unknown) => Arguments;
+
+const TOO_LARGE = { ok: false, problem: 'they are over the limit of 1 MiB' } as const;
+
+/** What a model sent as an object, before any schema is applied. Broken text is never repaired. */
+export function asObject(sent: unknown): Arguments {
+  if (sent === undefined || (typeof sent === 'string' && sent.trim() === '')) return { ok: true, args: {} };
+  let value: unknown = sent;
+  if (typeof sent === 'string') {
+    if (Buffer.byteLength(sent) > MAX_ARGUMENT_BYTES) return TOO_LARGE;
+    const parsed = parseExact(sent, MAX_ARGUMENT_DEPTH);
+    if (!parsed.ok) return parsed;
+    value = parsed.value;
+  }
+  if (!isObject(value)) return { ok: false, problem: 'they must be a JSON object' };
+  const problem = whyNotJson(value, MAX_ARGUMENT_DEPTH);
+  if (problem)
+    return {
+      ok: false,
+      problem: problem.replace('too deeply', `more than ${MAX_ARGUMENT_DEPTH} levels deep`),
+    };
+  return Buffer.byteLength(JSON.stringify(value)) > MAX_ARGUMENT_BYTES
+    ? TOO_LARGE
+    : { ok: true, args: value };
+}
+
+function refuse(mismatches: Mismatch[]): Arguments {
+  return { ok: false, problem: explainMismatches(mismatches), mismatches };
+}
+
+export function zodMismatches(error: z.ZodError): Mismatch[] {
+  return error.issues
+    .slice(0, 10)
+    .map(({ path, message }) => ({ path: path.map(String).join('.'), message }));
+}
+
+/** Throws when `schema` is broken. With `refined`, zod's own checks run after the JSON Schema made from it. */
+export function argumentReader(schema: JsonObject, refined?: z.ZodType): ArgumentReader {
+  const validate = compileSchema(schema);
+  return (sent) => {
+    const object = asObject(sent);
+    if (!object.ok) return object;
+    let args: Json = convertArguments(object.args, schema);
+    if (refined) {
+      const parsed = refined.safeParse(args);
+      if (!parsed.success) return refuse(zodMismatches(parsed.error));
+      // Rules must see what the function will see, such as a string after `.trim()`. Keys that zod
+      // would drop are put back, so that the schema refuses them.
+      args = { ...args, ...(parsed.data as JsonObject) };
+    }
+    const mismatches = validate(args);
+    return mismatches.length > 0 ? refuse(mismatches) : { ok: true, args };
+  };
+}

@@ -1,0 +1,146 @@
+import { z } from 'zod';
+import { hashOf, type Json } from './json.js';
+
+export const STATUSES = [
+  'running',
+  'pending_approval',
+  'succeeded',
+  'previewed',
+  'released',
+  'denied',
+  'rejected',
+  'expired',
+  'cancelled',
+  'failed',
+  'in_doubt',
+  'rolled_back',
+] as const;
+export type Status = (typeof STATUSES)[number];
+
+/** Any JSON value. It is checked where it is parsed, so zod need not walk and copy it. */
+export const anyJson = z.any() as z.ZodType<Json>;
+
+export const callErrorSchema = z.object({
+  code: z.string(),
+  message: z.string(),
+  details: z.record(z.string(), anyJson).optional(),
+  suggestion: z.string().optional(),
+  /** Safer tools that this session can call. */
+  alternatives: z.array(z.string()).optional(),
+});
+
+const voteSchema = z.object({
+  approver: z.string(),
+  verdict: z.enum(['approve', 'reject']),
+  at: z.string(),
+  comment: z.string().optional(),
+});
+
+export const originSchema = z.object({
+  /** Where the value is in the arguments, such as `to[0]`. */
+  path: z.string(),
+  /** Where it was first seen; `agent` when it was seen nowhere. */
+  source: z.enum(['user', 'safe', 'sensitive', 'untrusted', 'agent']),
+  trusted: z.boolean(),
+  call: z.string().optional(),
+  tool: z.string().optional(),
+});
+
+export const approvalSchema = z.object({
+  /** False only on a proposal that would run without approval. */
+  required: z.boolean(),
+  reasons: z.array(z.object({ rule: z.string(), message: z.string() })),
+  /** The groups that may vote; empty for any approver. */
+  approvers: z.array(z.string()),
+  quorum: z.int(),
+  /** The votes on the present digest. */
+  votes: z.array(voteSchema),
+  requested_at: z.string().optional(),
+  expires_at: z.string().optional(),
+  escalation: z.object({ at: z.string(), to: z.array(z.string()), done: z.boolean() }).optional(),
+  /** Why earlier votes no longer count, when people are being asked again. */
+  asked_again: z.string().optional(),
+  edited: z
+    .object({
+      by: z.string(),
+      changes: z.array(z.object({ argument: z.string(), from: anyJson, to: anyJson })),
+    })
+    .optional(),
+  provenance: z.array(originSchema).optional(),
+});
+
+export const callSchema = z.object({
+  id: z.string(),
+  session: z.string(),
+  tool: z.string(),
+  args: anyJson,
+  status: z.enum(STATUSES),
+  digest: z.string(),
+  result: anyJson.optional(),
+  evidence: z.string().optional(),
+  trust: z.enum(['safe', 'sensitive', 'untrusted', 'dual_llm', 'blocked']).optional(),
+  preview: anyJson.optional(),
+  approval: approvalSchema.optional(),
+  error: callErrorSchema.optional(),
+  /** Things that the model should know although the call went ahead, such as an edit or a budget nearly spent. */
+  warnings: z.array(z.string()).optional(),
+  created_at: z.string(),
+  finished_at: z.string().optional(),
+  /** The fields below are for approvers and operators; an agent never gets them. */
+  principal: z.string().optional(),
+  agent: z.string().optional(),
+  reason: z.string().optional(),
+  rule: z.string().optional(),
+  side_effect: z.string().optional(),
+  policy_version: z.string().optional(),
+  workflow_id: z.string().optional(),
+  undo: z.object({ via: z.string(), state: z.string() }).optional(),
+  /** Operators only: what really went wrong behind `error`. */
+  fault: z.string().optional(),
+});
+
+export type CallError = z.infer<typeof callErrorSchema>;
+export type Approval = z.infer<typeof approvalSchema>;
+export type Origin = z.infer<typeof originSchema>;
+export type Call<Result = Json> = Omit<z.infer<typeof callSchema>, 'result'> & { result?: Result };
+
+export function isFinished(status: Status): boolean {
+  return status !== 'running' && status !== 'pending_approval';
+}
+
+/** What an approval is bound to. A change in any part makes a new digest, on which no one has voted. */
+export function digestOf(parts: { id: string; fingerprint: string; args: Json; preview?: Json }): string {
+  return hashOf([
+    parts.id,
+    parts.fingerprint,
+    parts.args,
+    parts.preview === undefined ? [] : [parts.preview],
+  ]);
+}
+
+/** What to tell a model about a call, as text: the evidence, or why there is none and what to do next. */
+export function textForModel({
+  id,
+  status,
+  evidence,
+  error,
+  warnings = [],
+  preview,
+  approval,
+}: Call<unknown>): string {
+  const parts = [evidence, ...warnings];
+  if (!isFinished(status)) {
+    const waiting =
+      status === 'pending_approval' ? 'is waiting for a person to approve it' : 'is still running';
+    parts.push(`Call ${id} ${waiting}. Do not start it again.`);
+  } else if (error) parts.push(JSON.stringify({ status, error }));
+  else if (evidence === undefined)
+    parts.push(
+      JSON.stringify({
+        status,
+        preview,
+        needs_approval: status === 'previewed' ? approval?.required : undefined,
+      }),
+    );
+  return parts.filter((part) => part !== undefined).join('\n');
+}

@@ -1,0 +1,148 @@
+import type { ArgumentGuards } from '../argument-guards.js';
+import type { Expression } from '../cel/expression.js';
+import { own } from '../json.js';
+import { databaseSchema, type ActionSpec } from '../manifest/actions.js';
+import type { Path } from '../manifest/problems.js';
+import type { Sandbox } from '../manifest/sandbox.js';
+import type { Manifest } from '../manifest/schema.js';
+import type { Action, DiscoveredTool } from '../policy.js';
+import { hint } from '../suggest.js';
+import { isWholeUrl, parseTextTemplate, parseUrlTemplate, type Template } from '../template.js';
+import { checkedExpression, type Findings, type Vocabulary } from './names.js';
+
+export interface ActionSite {
+  path: Path;
+  manifest: Manifest;
+  discovered: Map<string, DiscoveredTool>;
+  findings: Findings;
+  vocabulary: Vocabulary;
+  writes: boolean;
+  defaultMethod: 'GET' | 'POST';
+  guards?: ArgumentGuards;
+  sandbox?: Sandbox;
+}
+
+/** Undefined when it names an upstream tool that has not been seen. */
+export function compileAction({ http, sql, command, mcp }: ActionSpec, site: ActionSite): Action | undefined {
+  const { path, findings, vocabulary, manifest } = site;
+  const compile = (source: string): Expression => checkedExpression(source, vocabulary);
+  const expression = (source: string, ...at: Path): Expression =>
+    findings.expression([...path, ...at], source, vocabulary);
+  const text = (source: string, ...at: Path): Template =>
+    findings.attempt([...path, ...at], () => parseTextTemplate(source, compile), []);
+  const texts = (map: Record<string, string>, ...at: Path): [string, Template][] =>
+    Object.entries(map).map(([name, source]) => [name, text(source, ...at, name)]);
+
+  if (http) {
+    const url = findings.attempt([...path, 'http', 'url'], () => parseUrlTemplate(http.url, compile), []);
+    const whole = isWholeUrl(url) ? (url[0] as Expression).source.trim().replace(/^args\./, '') : undefined;
+    const hosts = whole === undefined ? undefined : own(site.guards, whole)?.hosts;
+    if (whole !== undefined && !hosts) {
+      findings.problem(
+        [...path, 'http', 'url'],
+        `the whole URL comes from the call; add \`guards: { ${whole}: { hosts: [...] } }\``,
+      );
+    }
+    const body = http.body === undefined ? undefined : expression(http.body, 'http', 'body');
+    const method = http.method?.toUpperCase() ?? site.defaultMethod;
+    return { kind: 'http', method, url, hosts, body, headers: texts(http.headers, 'http', 'headers') };
+  }
+
+  if (sql) {
+    const named = sql.connection
+      ? databaseSchema.parse({ url: sql.connection })
+      : own(manifest.databases, sql.database);
+    const database = named && { ...named, role: sql.role ?? named.role };
+    if (!database && Object.keys(manifest.databases).length > 0) {
+      findings.problem(
+        [...path, 'sql'],
+        `there is no database \`${sql.database}\`${hint(sql.database, Object.keys(manifest.databases))}`,
+      );
+    } else if (!database) {
+      findings.warning(
+        [...path, 'sql'],
+        `this query cannot run until you give it a \`connection\`, or add \`databases: { ${sql.database}: { url: ... } }\``,
+      );
+    }
+    if (/\{args\./.test(sql.query)) {
+      findings.problem(
+        [...path, 'sql', 'query'],
+        'a query takes no `{...}` placeholder; write $1 and list the value under `params`',
+      );
+    }
+    const params = sql.params.map((source, index) => expression(source, 'sql', 'params', index));
+    return {
+      kind: 'sql',
+      query: sql.query,
+      params,
+      database,
+      maxRows: sql.max_rows,
+      mode: site.writes ? 'write' : 'read',
+    };
+  }
+
+  if (command) {
+    const argv = command.argv.map((source, index) => text(source, 'command', 'argv', index));
+    const reads = (template: Template | undefined, name?: string): boolean =>
+      (template ?? []).some(
+        (part) => typeof part !== 'string' && (name === undefined || part.names.has(name)),
+      );
+    if (reads(argv[0]))
+      findings.problem([...path, 'command', 'argv', 0], 'the program must be fixed text, not a placeholder');
+    if (argv.some((word) => reads(word, 'secrets'))) {
+      findings.problem(
+        [...path, 'command', 'argv'],
+        'any process can read an argv; pass secrets in `env` or `stdin`',
+      );
+    }
+    const stdin = command.stdin === undefined ? undefined : text(command.stdin, 'command', 'stdin');
+    const sandbox = command.sandbox ?? site.sandbox ?? manifest.sandbox;
+    return {
+      kind: 'command',
+      argv,
+      env: texts(command.env, 'command', 'env'),
+      stdin,
+      output: command.output,
+      sandbox,
+    };
+  }
+
+  if (!mcp) return undefined;
+  if (!isUpstreamName(mcp.tool, manifest) && !site.discovered.has(mcp.tool)) {
+    findings.problem(
+      [...path, 'mcp', 'tool'],
+      `\`${mcp.tool}\` must be named <server>__<tool> after one of \`mcp_servers\``,
+    );
+  }
+  const args =
+    mcp.args &&
+    Object.entries(mcp.args).map(([name, source]): [string, Expression] => [
+      name,
+      expression(source, 'mcp', 'args', name),
+    ]);
+  const target = site.discovered.get(mcp.tool);
+  return target?.held ? undefined : upstreamAction(target, args);
+}
+
+export function upstreamAction(
+  tool: DiscoveredTool | undefined,
+  args?: [string, Expression][],
+): Action | undefined {
+  if (tool?.server === undefined || tool.upstreamName === undefined) return undefined;
+  return { kind: 'mcp', server: tool.server, upstreamName: tool.upstreamName, args };
+}
+
+export function isUpstreamName(name: string, manifest: Manifest): boolean {
+  return Object.keys(manifest.mcp_servers).some((server) => name.startsWith(`${server}__`));
+}
+
+/** Every expression in an action. */
+export function expressionsIn(action: Action): Expression[] {
+  const parts =
+    action.kind === 'http'
+      ? [...action.url, ...action.headers.flatMap(([, value]) => value), action.body]
+      : action.kind === 'sql'
+        ? action.params
+        : [];
+  return parts.filter((part) => typeof part === 'object');
+}

@@ -1,0 +1,120 @@
+import type { Definition } from '../define.js';
+import { matches } from '../grants.js';
+import { modelProblems } from '../manifest/text-guards.js';
+import type { ParsedManifest } from '../manifest/parse.js';
+import { ManifestError, type Path } from '../manifest/problems.js';
+import type { Manifest } from '../manifest/schema.js';
+import { HANDOFF_TOOL, type DiscoveredTool, type Policy, type Tool } from '../policy.js';
+import { hint, nearest } from '../suggest.js';
+import { isUpstreamName } from './actions.js';
+import { entriesOf } from './entries.js';
+import { compileFacts } from './facts.js';
+import { Findings } from './names.js';
+import { compileTool } from './tool.js';
+
+export interface CompileOptions {
+  baseDir?: string;
+  privatePaths?: string[];
+  /** What the manifest's `module` exports. */
+  definitions?: Definition[];
+  discovered?: DiscoveredTool[];
+}
+
+function compileRoles(
+  manifest: Manifest,
+  tools: Map<string, Tool>,
+  findings: Findings,
+): Map<string, Set<string>> {
+  const names = [...tools.keys()].filter((name) => name !== HANDOFF_TOOL);
+  const listed = (role: string, pattern: string, index: number): string[] => {
+    const found = tools.has(pattern) ? [pattern] : names.filter((name) => matches(pattern, name));
+    if (found.length === 0 && !isUpstreamName(pattern, manifest)) {
+      const meant = nearest(
+        pattern,
+        names.map((name) => (pattern.endsWith('*') ? `${name.slice(0, pattern.length)}*` : name)),
+      );
+      findings.warning(
+        ['roles', role, index],
+        `\`${pattern}\` matches no tool${meant ? `; did you mean \`${meant}\`?` : ''}`,
+      );
+    }
+    return found;
+  };
+  return new Map(
+    Object.entries(manifest.roles).map(([role, patterns]) => [
+      role,
+      new Set(patterns.flatMap((pattern, index) => listed(role, pattern, index))),
+    ]),
+  );
+}
+
+/** Checks every cross-reference and compiles every rule. Throws a `ManifestError` that lists all that is wrong. */
+export function compilePolicy(
+  parsed: ParsedManifest,
+  { baseDir = '/', privatePaths = [], definitions = [], discovered = [] }: CompileOptions = {},
+): Policy {
+  const { manifest, locate } = parsed;
+  const findings = new Findings();
+  const facts = compileFacts(
+    manifest,
+    definitions.filter((one) => one.kind === 'toolgate.fact'),
+    findings,
+  );
+  const minters = new Map(
+    definitions.filter((one) => one.kind === 'toolgate.secret').map((minter) => [minter.name, minter]),
+  );
+  const around = { manifest, facts, discovered: new Map(discovered.map((seen) => [seen.name, seen])) };
+  const entries = entriesOf(
+    parsed,
+    definitions.filter((one) => one.kind === 'toolgate.tool'),
+    discovered,
+    findings,
+  );
+
+  const tools = new Map<string, Tool>();
+  for (const entry of entries) {
+    // An upstream can change at any time, so what goes wrong with its tool disables that tool alone.
+    const own = entry.seen ? new Findings() : findings;
+    const tool = compileTool(entry, around, own);
+    if (own !== findings && own.problems.length > 0) tool.unavailable = 'its definition cannot be used';
+    if (own !== findings) findings.warnings.push(...own.problems, ...own.warnings);
+    tools.set(tool.name, tool);
+  }
+
+  const secrets = [...Object.keys(manifest.secrets), ...minters.keys()];
+  const checkSecrets = (path: Path, names: string[]): void => {
+    for (const name of names.filter((one) => !secrets.includes(one)))
+      findings.problem(path, `there is no secret \`${name}\`${hint(name, secrets)}`);
+  };
+  for (const fact of facts.values()) checkSecrets(['facts', fact.name, 'secrets'], fact.secrets);
+  const aliases = new Set<string>();
+  for (const { spec, path } of entries) {
+    checkSecrets([...path, 'secrets'], spec.secrets);
+    for (const name of spec.alternatives.filter((one) => !tools.has(one) && !isUpstreamName(one, manifest))) {
+      findings.problem([...path, 'alternatives'], `there is no tool \`${name}\`${hint(name, tools.keys())}`);
+    }
+    for (const alias of spec.aliases) {
+      const taken = aliases.has(alias) || Boolean(tools.get(alias)?.written.name);
+      if (taken) findings.problem([...path, 'aliases'], `\`${alias}\` already names another tool`);
+      aliases.add(alias);
+    }
+  }
+  findings.problems.push(...modelProblems(manifest));
+  const roles = compileRoles(manifest, tools, findings);
+
+  if (findings.problems.length > 0) throw new ManifestError(findings.problems.map(locate));
+  const { version, written, credentials } = parsed;
+  return {
+    version,
+    manifest,
+    written,
+    baseDir,
+    privatePaths,
+    tools,
+    facts,
+    roles,
+    minters,
+    credentials,
+    warnings: findings.warnings.map(locate),
+  };
+}

@@ -1,0 +1,174 @@
+import { hashOf, type JsonObject } from '../json.js';
+import type { Path } from '../manifest/problems.js';
+import type { Manifest } from '../manifest/schema.js';
+import {
+  HANDOFF_TOOL,
+  type Action,
+  type DiscoveredTool,
+  type Fact,
+  type Purpose,
+  type Tool,
+} from '../policy.js';
+import { hint } from '../suggest.js';
+import { compileAction, isUpstreamName, upstreamAction } from './actions.js';
+import { factsBehind } from './facts.js';
+import { CALLER_NAMES, RESERVED_NAMES, RULE_NAMES, type Findings, type Vocabulary } from './names.js';
+import { compileRules } from './rules.js';
+import { compileSchemas, type Sources } from './schemas.js';
+
+export interface Entry extends Sources {
+  path: Path;
+  written: JsonObject;
+}
+
+export interface Surroundings {
+  manifest: Manifest;
+  facts: Map<string, Fact>;
+  discovered: Map<string, DiscoveredTool>;
+}
+
+const PURPOSES = ['run', 'preview', 'undo', 'reconcile'] as const;
+
+/** An entry that only adds policy to an upstream server's tool. */
+export function isUpstreamEntry({ spec, definition }: Sources, manifest: Manifest): boolean {
+  return !spec.run && !definition && isUpstreamName(spec.name, manifest);
+}
+
+function compileActions(
+  entry: Entry,
+  args: Vocabulary['args'],
+  around: Surroundings,
+  findings: Findings,
+): Partial<Record<Purpose, Action>> {
+  const { spec, definition, seen, path } = entry;
+  const writes = spec.side_effect !== 'read';
+  const actions: Partial<Record<Purpose, Action>> = {};
+  for (const purpose of PURPOSES) {
+    const declared = spec[purpose];
+    if (declared && definition?.[purpose])
+      findings.problem(
+        [...path, purpose],
+        `the module already gives \`${spec.name}\` a ${purpose}; keep one`,
+      );
+    if (definition?.[purpose])
+      actions[purpose] = { kind: 'function', definition, purpose, sandbox: spec.sandbox };
+    if (!declared) continue;
+    const names = [...CALLER_NAMES, 'secrets', 'call', ...(purpose === 'undo' ? ['result'] : [])];
+    actions[purpose] = compileAction(declared, {
+      ...around,
+      path: [...path, purpose],
+      findings,
+      vocabulary: { owner: `\`${spec.name}\``, names, args, secrets: spec.secrets },
+      writes: writes && (purpose === 'run' || purpose === 'undo'),
+      defaultMethod: 'POST',
+      guards: spec.guards,
+      sandbox: spec.sandbox,
+    });
+  }
+  if (!spec.run) actions.run ??= spec.name === HANDOFF_TOOL ? { kind: 'handoff' } : upstreamAction(seen);
+  if (actions.run?.kind === 'sql' && writes && spec.preview === undefined)
+    actions.preview = { ...actions.run, mode: 'rehearse' };
+  return actions;
+}
+
+function checkTargets(
+  { spec, path }: Entry,
+  args: Vocabulary['args'],
+  used: Fact[],
+  findings: Findings,
+): void {
+  for (const key of [
+    'guards',
+    'requires_approval_above',
+    'cost',
+    'constraints',
+    'authorization',
+    'call_policy',
+    'result_policy',
+  ] as const) {
+    const empty = spec[key] !== undefined && Object.keys(spec[key]).length === 0;
+    if (empty && key !== 'constraints')
+      findings.problem([...path, key], `\`${key}\` is empty; fill it in or remove it`);
+  }
+  if (!args) return;
+  // A guard on a misspelt argument would pass every call, so this holds even where other arguments are allowed.
+  for (const name of Object.keys(spec.guards ?? {})) {
+    if (
+      args.names.includes(name) ||
+      args.names.includes(name.split('.')[0] ?? '') ||
+      (!args.closed && args.names.length === 0)
+    )
+      continue;
+    findings.problem(
+      [...path, 'guards', name],
+      `\`${name}\` is not an argument of \`${spec.name}\`${hint(name, args.names)}`,
+    );
+  }
+  for (const fact of args.closed ? used : []) {
+    for (const name of fact.args.filter((read) => !args.names.includes(read))) {
+      findings.problem(
+        path,
+        `the fact \`${fact.name}\` reads \`${name}\`, which is not an argument of \`${spec.name}\`${hint(name, args.names)}`,
+      );
+    }
+  }
+}
+
+export function compileTool(entry: Entry, around: Surroundings, findings: Findings): Tool {
+  const { spec, definition, seen, path, written } = entry;
+  const { manifest, facts } = around;
+  const { args: known, ...schemas } = compileSchemas(entry, path, findings);
+  const unseen = isUpstreamEntry(entry, manifest) && !seen;
+  const args = unseen && !spec.arguments && !spec.input_schema ? undefined : known;
+  const actions = compileActions(entry, args, around, findings);
+  const vocabulary = { owner: `\`${spec.name}\``, names: [...RULE_NAMES, ...facts.keys()], args };
+  const hasPreview = Boolean(actions.preview ?? spec.preview);
+  const rules = compileRules(spec, {
+    path,
+    manifest,
+    findings,
+    vocabulary,
+    hasPreview,
+    declared: 'name' in written,
+  });
+  checkTargets(entry, args, factsBehind([...rules.reads.call, ...rules.reads.result], facts), findings);
+
+  const code = PURPOSES.map((purpose) => definition?.[purpose]?.toString());
+  const missing = PURPOSES.find((purpose) => spec[purpose] && !actions[purpose]);
+  return {
+    name: spec.name,
+    description: spec.description ?? seen?.description ?? '',
+    origin: definition
+      ? 'module'
+      : spec.name === HANDOFF_TOOL
+        ? 'builtin'
+        : (seen?.origin ?? (unseen ? 'mcp' : 'manifest')),
+    written,
+    fingerprint: hashOf([written, schemas.inputSchema, rules.approvers, code, seen?.fingerprint]),
+    unavailable: seen?.held
+      ? 'its definition changed upstream and is held for review'
+      : unseen
+        ? 'its server has not listed it'
+        : missing && `the upstream tool behind its ${missing} is not available`,
+    sideEffect: spec.side_effect,
+    riskTier: spec.risk_tier,
+    ...schemas,
+    absent: Object.fromEntries(
+      known.names.filter((name) => !RESERVED_NAMES.has(name)).map((name) => [name, null]),
+    ),
+    guards: spec.guards,
+    scopes: spec.required_scope ?? [],
+    ...rules,
+    ...actions,
+    rates: spec.rate_limit ?? [],
+    secrets: spec.secrets,
+    scan: spec.scan,
+    idempotent: spec.idempotent,
+    timeoutMs: spec.timeout ?? manifest.defaults.timeout,
+    concurrency: spec.concurrency ?? manifest.defaults.concurrency,
+    taskQueue: spec.task_queue,
+    shadow: spec.shadow && spec.side_effect !== 'read',
+    alternatives: spec.alternatives,
+    aliases: spec.aliases,
+  };
+}

@@ -1,0 +1,94 @@
+import { z } from 'zod';
+import { duration, word } from '../quantities.js';
+import { sandboxSchema } from './sandbox.js';
+
+/** A CEL expression. YAML reads `true` and `5` as a boolean and a number, and both are valid CEL. */
+export const cel = z
+  .union(
+    [z.string().trim().min(1, 'the rule is empty; write one or remove the key'), z.boolean(), z.number()],
+    {
+      error:
+        'expected a CEL expression as text; if it holds `: ` or starts with `!`, `[` or `{`, put it in quotes',
+    },
+  )
+  .transform(String);
+
+export const textMap = z.record(z.string(), z.union([z.string(), z.number(), z.boolean()]).transform(String));
+
+const http = z.strictObject({
+  url: z.string().min(1),
+  method: word(['get', 'post', 'put', 'patch', 'delete']).optional(),
+  headers: textMap.default({}),
+  body: cel.optional(),
+});
+
+const sql = z.strictObject({
+  query: z.string().trim().min(1),
+  params: z.array(cel).default([]),
+  database: z.string().default('default'),
+  connection: z.string().min(1).optional(),
+  role: z.string().min(1).optional(),
+  max_rows: z.int().min(1).max(1_000_000).default(1000),
+});
+
+const command = z.strictObject({
+  argv: z.array(z.union([z.string(), z.number().transform(String)])).min(1),
+  env: textMap.default({}),
+  stdin: z.string().optional(),
+  output: word(['text', 'json']).default('text'),
+  sandbox: sandboxSchema.optional(),
+});
+
+/** Another tool of an upstream MCP server, by its name here. `args` maps its arguments to CEL. */
+const mcp = z.strictObject({ tool: z.string().min(1), args: z.record(z.string(), cel).optional() });
+
+function exactlyOne(keys: string[]): [(value: Record<string, unknown>) => boolean, string] {
+  return [
+    (value) => keys.filter((key) => value[key] !== undefined).length === 1,
+    `give exactly one of ${keys.join(', ')}`,
+  ];
+}
+
+export const actionSchema = z
+  .strictObject({
+    http: http.optional(),
+    sql: sql.optional(),
+    command: command.optional(),
+    mcp: mcp.optional(),
+  })
+  .refine(...exactlyOne(['http', 'sql', 'command', 'mcp']));
+
+export const factSchema = z
+  .strictObject({
+    http: http.optional(),
+    sql: sql.extend({ many: z.boolean().default(false) }).optional(),
+    timeout: duration.prefault('5s'),
+    secrets: z.array(z.string()).default([]),
+  })
+  .refine(...exactlyOne(['http', 'sql']));
+
+export const databaseSchema = z.strictObject({
+  url: z.string().min(1),
+  role: z.string().min(1).optional(),
+  max_connections: z.int().min(1).default(10),
+});
+
+export const mcpServerSchema = z
+  .strictObject({
+    type: z.string().optional(),
+    command: z.string().min(1).optional(),
+    args: z.array(z.union([z.string(), z.number().transform(String)])).default([]),
+    env: textMap.default({}),
+    cwd: z.string().optional(),
+    url: z.string().min(1).optional(),
+    headers: textMap.default({}),
+  })
+  .refine(...exactlyOne(['command', 'url']));
+
+export const secretSchema = z
+  .strictObject({ env: z.string().min(1).optional(), file: z.string().min(1).optional() })
+  .refine(...exactlyOne(['env', 'file']));
+
+export type ActionSpec = z.infer<typeof actionSchema>;
+export type Database = z.infer<typeof databaseSchema>;
+export type McpServer = z.infer<typeof mcpServerSchema>;

@@ -1,0 +1,85 @@
+import { hashOf, isObject, own, type JsonObject } from '../json.js';
+import { ManifestError, type Path, type Problem } from './problems.js';
+import { manifestSchema, type Manifest } from './schema.js';
+import { parseWith, readYaml } from './yaml.js';
+
+export interface ParsedManifest {
+  manifest: Manifest;
+  /** The manifest as written: `${NAME}` is not expanded, so it is safe to store, hash and show. */
+  written: JsonObject;
+  /** A short hash of `written`. */
+  version: string;
+  /** Values that came from the environment and look like credentials. */
+  credentials: string[];
+  locate: (problem: Problem) => string;
+}
+
+export interface ParseOptions {
+  file?: string;
+  env?: Record<string, string | undefined>;
+  /** Lets a variable be unset where only a connection needs it, for commands that judge but never run a tool. */
+  allowUnset?: boolean;
+}
+
+const VARIABLE = /\$(\$?)\{([A-Za-z_]\w*)(?::-([^}]*))?\}/g;
+const CONNECTIONS = new Set([
+  'http',
+  'sql',
+  'command',
+  'databases',
+  'providers',
+  'mcp_servers',
+  'notifications',
+]);
+const CREDENTIAL = /key|token|secret|passw|credential|auth/i;
+
+/** Reads a manifest's text and checks its shape. Throws a `ManifestError`. */
+export function parseManifest(
+  text: string,
+  { file = 'toolgate.yaml', env = {}, allowUnset }: ParseOptions = {},
+): ParsedManifest {
+  const { data, locate } = readYaml(text, file);
+  if (!isObject(data))
+    throw new ManifestError([`${file}:1:1: a manifest is a map that starts with \`version: 1\``]);
+  const unset: Problem[] = [];
+  const credentials = new Set<string>();
+
+  const substitute = (whole: string, name: string, fallback: string | undefined, path: Path): string => {
+    const value = own(env, name) || fallback;
+    if (value === undefined) {
+      if (allowUnset && path.some((step) => CONNECTIONS.has(String(step)))) return 'http://unset.invalid';
+      unset.push({
+        path,
+        message: `the environment variable ${name} is not set; set it, or write \${${name}:-default}`,
+      });
+      return whole;
+    }
+    if (value.length >= 8 && value !== fallback && CREDENTIAL.test(`${name} ${path.at(-1)}`))
+      credentials.add(value);
+    if (URL.canParse(value) && new URL(value).password.length >= 8) credentials.add(new URL(value).password);
+    return value;
+  };
+  const expand = (value: unknown, path: Path): unknown => {
+    if (Array.isArray(value)) return value.map((item, index) => expand(item, [...path, index]));
+    if (isObject(value)) {
+      return Object.fromEntries(
+        Object.entries(value).map(([key, item]) => [key, expand(item, [...path, key])]),
+      );
+    }
+    if (typeof value !== 'string') return value;
+    return value.replace(VARIABLE, (whole, escaped: string, name: string, fallback?: string) =>
+      escaped ? whole.slice(1) : substitute(whole, name, fallback, path),
+    );
+  };
+
+  const expanded = expand(data, []);
+  if (unset.length > 0) throw new ManifestError(unset.map(locate));
+  const manifest = parseWith(manifestSchema, { data: expanded, locate });
+  return {
+    manifest,
+    written: data,
+    version: hashOf(data).slice(0, 12),
+    credentials: [...credentials],
+    locate,
+  };
+}

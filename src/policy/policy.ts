@@ -1,0 +1,167 @@
+import type { ArgumentGuards } from './argument-guards.js';
+import type { Validator } from './arguments/json-schema.js';
+import type { ArgumentReader } from './arguments/read.js';
+import type { Expression } from './cel/expression.js';
+import type { FactDefinition, SecretDefinition, ToolDefinition } from './define.js';
+import type { JsonObject } from './json.js';
+import type { Database } from './manifest/actions.js';
+import type { Sandbox } from './manifest/sandbox.js';
+import type { Ceiling, Manifest } from './manifest/schema.js';
+import type { CallAction, ResultAction, SideEffect } from './manifest/tool.js';
+import type { Rate } from './quantities.js';
+import type { Template } from './template.js';
+
+export type Purpose = 'run' | 'preview' | 'undo' | 'reconcile';
+
+/** One way to reach the outside world, compiled from `run`, `preview`, `undo`, `reconcile` or a fact. */
+export type Action =
+  | {
+      kind: 'http';
+      method: string;
+      url: Template;
+      headers: [string, Template][];
+      body?: Expression;
+      hosts?: string[];
+    }
+  | {
+      kind: 'sql';
+      query: string;
+      params: Expression[];
+      database?: Database;
+      maxRows: number;
+      mode: 'read' | 'rehearse' | 'write';
+    }
+  | {
+      kind: 'command';
+      argv: Template[];
+      env: [string, Template][];
+      stdin?: Template;
+      output: 'text' | 'json';
+      sandbox: Sandbox;
+    }
+  | { kind: 'mcp'; server: string; upstreamName: string; args?: [string, Expression][] }
+  | { kind: 'function'; definition: ToolDefinition; purpose: Purpose; sandbox?: Sandbox }
+  | { kind: 'lookup'; definition: FactDefinition }
+  /** The built-in tool that stands for handing work to another agent. Its effect is in the ledger alone. */
+  | { kind: 'handoff' };
+
+export interface Rule {
+  id: string;
+  /** Absent in a policy rule that always matches. */
+  test?: Expression;
+  message?: string;
+  /** A shadow rule is evaluated and recorded, and changes nothing. */
+  shadow: boolean;
+}
+
+export interface PolicyRule<T> extends Rule {
+  agents?: string[];
+  action: T;
+}
+
+export interface Approvers {
+  /** Empty means any approver. */
+  groups: string[];
+  quorum: number;
+  timeoutMs: number;
+  escalate?: { afterMs: number; to: string[] };
+}
+
+export interface Fact {
+  name: string;
+  action: Action;
+  /** Facts that its lookup reads. */
+  needs: string[];
+  /** Arguments that its lookup reads. */
+  args: string[];
+  many: boolean;
+  timeoutMs: number;
+  secrets: string[];
+}
+
+export interface Tool extends Partial<Record<Purpose, Action>> {
+  name: string;
+  description: string;
+  origin: 'manifest' | 'module' | 'mcp' | 'proxy' | 'builtin';
+  /** The manifest entry as written, with `${NAME}` unexpanded. Empty for a tool that was only discovered. */
+  written: JsonObject;
+  /** Changes whenever the definition does. Part of every digest. */
+  fingerprint: string;
+  /** Why it cannot be called at present, such as an upstream change that is held for review. */
+  unavailable?: string;
+  sideEffect: SideEffect;
+  riskTier: number;
+  inputSchema: JsonObject;
+  outputSchema?: JsonObject;
+  readArguments: ArgumentReader;
+  checkResult?: Validator;
+  /** Declared arguments that a rule can name bare, each null, to stand in when the call leaves one out. */
+  absent: JsonObject;
+  guards?: ArgumentGuards;
+  scopes: string[];
+  authorization: Rule[];
+  constraints: Rule[];
+  /** Ends with the default, which always matches. */
+  callPolicy: PolicyRule<CallAction>[];
+  /** Ends with the default, which always matches. */
+  resultPolicy: PolicyRule<ResultAction[]>[];
+  /** Each one that is true, or has no test, asks for approval. */
+  approvalRules: Rule[];
+  approvers: Approvers;
+  /** The names that its call rules and costs read, and those that its result rules read. */
+  reads: { call: Set<string>; result: Set<string> };
+  rates: Rate[];
+  costs: { budget: string; amount: Expression; ceilings: Ceiling[] }[];
+  secrets: string[];
+  scan: boolean;
+  idempotent: boolean;
+  timeoutMs: number;
+  concurrency: number;
+  taskQueue?: string;
+  shadow: boolean;
+  alternatives: string[];
+  aliases: string[];
+}
+
+/** A tool seen on an upstream MCP server or in a proxied request. */
+export interface DiscoveredTool {
+  name: string;
+  origin: 'mcp' | 'proxy';
+  server?: string;
+  upstreamName?: string;
+  description: string;
+  inputSchema: JsonObject;
+  outputSchema?: JsonObject;
+  fingerprint: string;
+  /** Set while a changed definition waits for an operator. */
+  held: boolean;
+}
+
+/** A manifest, its module and the discovered tools, compiled. It never changes; a reload makes a new one. */
+export interface Policy {
+  version: string;
+  manifest: Manifest;
+  written: JsonObject;
+  /** Relative paths in the manifest start here. */
+  baseDir: string;
+  /** The manifest itself and Toolgate's own data, which no sandboxed tool may read. */
+  privatePaths: string[];
+  tools: Map<string, Tool>;
+  facts: Map<string, Fact>;
+  /** The names of the tools that each role lists. */
+  roles: Map<string, Set<string>>;
+  minters: Map<string, SecretDefinition>;
+  /** Credentials that the manifest took from the environment, to scrub from all that tools return. */
+  credentials: string[];
+  warnings: string[];
+}
+
+export const HANDOFF_TOOL = 'toolgate.delegate';
+
+export function hasEffect({ sideEffect }: Pick<Tool, 'sideEffect'>): boolean {
+  return sideEffect !== 'read';
+}
+
+export function isAboveDraft({ sideEffect }: Pick<Tool, 'sideEffect'>): boolean {
+  return sideEffect !== 'read' && sideEffect !== 'draft';
+}

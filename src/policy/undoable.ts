@@ -1,0 +1,19 @@
+import type { State } from './lifecycle.js';
+import type { Action, Tool } from './policy.js';
+
+/** For approvers and the record: how the effect would be undone, without anything from the environment. */
+export function describeUndo({ undo }: Tool): string | undefined {
+  const names: Partial<Record<Action['kind'], string>> = {
+    http: 'an HTTP request',
+    sql: 'a SQL statement',
+    command: 'a command',
+  };
+  return undo && (undo.kind === 'mcp' ? `the tool ${undo.upstreamName}` : (names[undo.kind] ?? 'a function'));
+}
+
+/** Why a rollback would have to leave a call's effect in place, if it would. */
+export function whyNotUndoable({ state, undo }: { state: State; undo?: object }): string | undefined {
+  if (state === 'in_doubt') return 'nobody knows whether it took effect; settle it first';
+  if (state === 'released') return 'the client ran it, not Toolgate';
+  return undo ? undefined : 'its tool has no undo';
+}
