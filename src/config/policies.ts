@@ -1,0 +1,148 @@
+import { stat } from 'node:fs/promises';
+import type { Logger } from 'pino';
+import { compilePolicy } from '../policy/compile/index.js';
+import { hashOf } from '../policy/json.js';
+import { parseManifest } from '../policy/manifest/parse.js';
+import type { DiscoveredTool, Policy } from '../policy/policy.js';
+import { discoveredTools } from '../store/catalogue.js';
+import { manifestSource, saveManifest } from '../store/manifests.js';
+import type { Store } from '../store/store.js';
+import { readManifest, type Loaded, type LoadOptions } from './load.js';
+
+export interface PoliciesOptions extends Pick<LoadOptions, 'env' | 'definitions' | 'dataDir'> {
+  file: string;
+  store: Store;
+  log: Logger;
+  /** Throws to refuse a policy that this process could not enforce, such as one whose sandbox is missing. */
+  vet?: (policy: Policy) => Promise<void>;
+}
+
+const WATCH_MS = 1000;
+const CATALOGUE_EVERY = 30;
+
+/** The policy in force. It follows the manifest, its module and the catalogue; a broken edit leaves it as it was. */
+export class Policies {
+  current!: Policy;
+  /** Why the file on disk is not the version in force, if it is not. */
+  refused?: string;
+  #loaded!: Loaded;
+  #discovered: DiscoveredTool[] = [];
+  #queue: Promise<unknown> = Promise.resolve();
+  #stop = (): void => undefined;
+  readonly #listeners = new Set<(policy: Policy) => void>();
+
+  private constructor(private readonly options: PoliciesOptions) {}
+
+  static async open(options: PoliciesOptions): Promise<Policies> {
+    const policies = new Policies(options);
+    await policies.reload();
+    await policies.#watch();
+    return policies;
+  }
+
+  /** Throws a `ManifestError`, and changes nothing, when the manifest is broken. */
+  reload(): Promise<Policy> {
+    return this.#inTurn(async () => {
+      const { file, store, log, vet } = this.options;
+      const loaded = await readManifest(file, this.options);
+      const discovered = await discoveredTools(store);
+      const policy = compilePolicy(loaded.parsed, { ...loaded, discovered });
+      await vet?.(policy);
+      await saveManifest(store, policy.version, loaded.source);
+      for (const warning of policy.warnings) log.warn(warning);
+      [this.#loaded, this.refused] = [loaded, undefined];
+      return this.#adopt(policy, discovered);
+    });
+  }
+
+  /** Takes in what discovery has recorded. It also happens by itself, a moment after any process records something. */
+  refresh(): Promise<Policy> {
+    return this.#inTurn(async () => {
+      const discovered = await discoveredTools(this.options.store);
+      if (hashOf(discovered) === hashOf(this.#discovered)) return this.current;
+      return this.#adopt(compilePolicy(this.#loaded.parsed, { ...this.#loaded, discovered }), discovered);
+    });
+  }
+
+  /** An earlier version, compiled with today's environment and module. Undefined when that no longer works. */
+  async at(version: string): Promise<Policy | undefined> {
+    if (version === this.current.version) return this.current;
+    const source = await manifestSource(this.options.store, version);
+    if (source === undefined) return undefined;
+    try {
+      const parsed = parseManifest(source, {
+        file: `version ${version}`,
+        env: this.options.env ?? process.env,
+      });
+      return compilePolicy({ ...parsed, version }, { ...this.#loaded, discovered: this.#discovered });
+    } catch (error) {
+      this.options.log.warn(
+        { version, reason: (error as Error).message },
+        'an earlier manifest cannot be compiled',
+      );
+      return undefined;
+    }
+  }
+
+  onChange(listener: (policy: Policy) => void): () => void {
+    this.#listeners.add(listener);
+    return () => this.#listeners.delete(listener);
+  }
+
+  async close(): Promise<void> {
+    this.#stop();
+    await this.#queue;
+  }
+
+  #adopt(policy: Policy, discovered: DiscoveredTool[]): Policy {
+    [this.current, this.#discovered] = [policy, discovered];
+    for (const listener of this.#listeners) listener(policy);
+    return policy;
+  }
+
+  #inTurn<T>(work: () => Promise<T>): Promise<T> {
+    const result = this.#queue.then(work);
+    this.#queue = result.catch(() => undefined);
+    return result;
+  }
+
+  // By polling, because file events are lost on network drives and when a mounted config is swapped by symlink.
+  async #watch(): Promise<void> {
+    const { file, store, log } = this.options;
+    const stamp = async (): Promise<string> => {
+      const stats = await Promise.all(
+        [file, this.#loaded.modulePath ?? file].map((path) => stat(path).catch(() => undefined)),
+      );
+      return stats.map((found) => `${found?.ino} ${found?.size} ${found?.mtimeMs}`).join();
+    };
+    const refresh = (): void =>
+      void this.refresh().catch((error: Error) =>
+        log.warn({ reason: error.message }, 'cannot read the catalogue'),
+      );
+    let [applied, previous, ticks] = [await stamp(), '', 0];
+    const look = async (): Promise<void> => {
+      if (++ticks % CATALOGUE_EVERY === 0) refresh();
+      const now = await stamp();
+      // Only once it has stood still: half of a manifest can be a valid one with fewer rules.
+      const settled = now === previous;
+      previous = now;
+      if (now === applied || !settled) return;
+      applied = now;
+      try {
+        log.info({ version: (await this.reload()).version }, 'manifest reloaded');
+      } catch (error) {
+        const { name, message } = error as Error;
+        if (name !== 'ManifestError') applied = '';
+        if (this.refused !== message)
+          log.error({ version: this.current.version }, `manifest refused, and the old one stays: ${message}`);
+        this.refused = message;
+      }
+    };
+    const timer = setInterval(() => void look(), WATCH_MS).unref();
+    const unsubscribe = store.bus.subscribe('catalogue', refresh);
+    this.#stop = () => {
+      clearInterval(timer);
+      unsubscribe();
+    };
+  }
+}

@@ -1,0 +1,130 @@
+import pg from 'pg';
+import type { Logger } from 'pino';
+import { appendAudit, type AuditEntry } from './audit.js';
+import { Bus } from './bus.js';
+import { run, type Db } from './db.js';
+import { Keyring } from './keyring.js';
+import { migrate } from './migrate.js';
+
+export interface StoreOptions {
+  databaseUrl: string;
+  secret: string;
+  /** Default `toolgate`. */
+  schema?: string;
+  /** Default 20. */
+  maxConnections?: number;
+  log: Logger;
+}
+
+export interface Tx extends Db {
+  /** Written at the end of this transaction: the change and its record commit together or not at all. */
+  audit(entry: AuditEntry): void;
+  /** Announced once this transaction has committed. */
+  announce(topic: string, detail?: unknown): void;
+}
+
+export interface Store extends Db {
+  bus: Bus;
+  keyring: Keyring;
+  transact<T>(work: (tx: Tx) => Promise<T>): Promise<T>;
+  close(): Promise<void>;
+}
+
+const DEADLOCK = '40P01';
+
+/** Connects, migrates, and checks that the secret is the one that this database was first used with. */
+export async function openStore({
+  databaseUrl,
+  secret,
+  schema = 'toolgate',
+  maxConnections = 20,
+  log,
+}: StoreOptions): Promise<Store> {
+  if (!/^[a-z_][a-z0-9_]{0,62}$/.test(schema))
+    throw new Error('TOOLGATE_SCHEMA must be lower-case letters, digits and `_`');
+  const keyring = new Keyring(secret);
+  const connection: pg.ClientConfig = {
+    connectionString: databaseUrl,
+    options: `-c search_path=${schema}`,
+    application_name: 'toolgate',
+    connectionTimeoutMillis: 10_000,
+    keepAlive: true,
+    statement_timeout: 30_000,
+    query_timeout: 35_000,
+    // A frozen process must not keep its locks.
+    idle_in_transaction_session_timeout: 15_000,
+  };
+  await migrate(connection, schema).catch((error: NodeJS.ErrnoException) => {
+    throw new Error(`cannot open the database at DATABASE_URL: ${error.message || error.code}`, {
+      cause: error,
+    });
+  });
+
+  const pool = new pg.Pool({ ...connection, max: maxConnections, idleTimeoutMillis: 60_000 });
+  pool.on('error', (error) => log.warn({ reason: error.message }, 'lost an idle database connection'));
+  // A connection that breaks between two queries reports it here, and the next query fails by itself.
+  pool.on('connect', (client) => client.on('error', () => undefined));
+  const bus = new Bus(connection, schema, log);
+
+  const transact = async <T>(work: (tx: Tx) => Promise<T>, triesLeft = 3): Promise<T> => {
+    const client = await pool.connect();
+    const entries: AuditEntry[] = [];
+    const news: [string, unknown][] = [];
+    const tx: Tx = {
+      query: (text, values) => run(client, text, values),
+      audit: (entry) => void entries.push(entry),
+      announce: (topic, detail) => void news.push([topic, detail]),
+    };
+    let result: T;
+    try {
+      await client.query('begin');
+      result = await work(tx);
+      await appendAudit(tx, keyring, entries);
+      await client.query('commit');
+      client.release();
+    } catch (error) {
+      client.release(
+        await client.query('rollback').then(
+          () => false,
+          () => true,
+        ),
+      );
+      if ((error as pg.DatabaseError).code === DEADLOCK && triesLeft > 1)
+        return transact(work, triesLeft - 1);
+      throw error;
+    }
+    for (const { event, callId, sessionId, tool, rule, actor } of entries) {
+      log.info({ call_id: callId, session_id: sessionId, tool, rule, actor }, event);
+    }
+    for (const [topic, detail] of news) bus.announce(topic, detail);
+    return result;
+  };
+
+  const store: Store = {
+    bus,
+    keyring,
+    transact,
+    query: (text, values) => run(pool, text, values),
+    close: async () => void (await Promise.all([bus.close(), pool.end()])),
+  };
+  try {
+    await checkSecret(store);
+    await bus.connect();
+  } catch (error) {
+    await store.close();
+    throw error;
+  }
+  return store;
+}
+
+async function checkSecret(store: Store): Promise<void> {
+  const [stored] = await store.query<{ value: string }>(
+    `insert into settings values ('secret_check', $1) on conflict (name) do update set value = settings.value returning value`,
+    [store.keyring.sign('check')],
+  );
+  if (!store.keyring.verify(stored?.value, 'check')) {
+    throw new Error(
+      'TOOLGATE_SECRET is not the one that this database was set up with; every worker and gateway needs the same one',
+    );
+  }
+}
