@@ -10,6 +10,8 @@ export interface Fault {
   note?: string;
   /** Everything an operator needs to find the cause. Never shown to the model. */
   detail: string;
+  /** Set when no request could be built from the call's values. */
+  unsent?: true;
 }
 
 /** What a back end knows after one dispatch. Back ends return this and do not throw. */

@@ -31,3 +31,9 @@ export async function realPathOf(path: string): Promise<string | null> {
   }
   return current;
 }
+
+export async function realPathsOf(paths: string[]): Promise<Record<string, string | null>> {
+  return Object.fromEntries(
+    await Promise.all(paths.map(async (path) => [path, await realPathOf(path)] as const)),
+  );
+}

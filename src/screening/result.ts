@@ -1,0 +1,81 @@
+import type { Label, Labels, Setting } from '../policy/context.js';
+import type { Call } from '../policy/call.js';
+import { textOf, type Json } from '../policy/json.js';
+import type { Policy, Tool } from '../policy/policy.js';
+import { classifyResult } from '../policy/results.js';
+import { summarize } from './quarantine.js';
+import { scanResult } from './scan.js';
+
+export interface Screening {
+  screened: { value: Json; trust: NonNullable<Call['trust']>; flags: string[]; summary?: string };
+  /** What the family must be labelled with before the agent sees it. */
+  labels: Label[];
+  /** For the audit log: the rule that applied, and why the value is withheld if that was not the rule's wish. */
+  rule: string;
+  problem?: string;
+}
+
+export interface Said {
+  policy: Policy;
+  tool: Tool;
+  value: Json;
+  labels: Labels;
+  /** Looks up what the result rules read. */
+  setting(): Promise<Omit<Setting, 'trusted'>>;
+  trusted(values: string[]): Promise<Record<string, boolean>>;
+  /** The user's own words, for the dual LLM. Without it, a `dual_llm` value is withheld. */
+  request?: () => Promise<string>;
+}
+
+async function classify({ tool, value, labels, ...said }: Said): Promise<ReturnType<typeof classifyResult>> {
+  const setting = await said.setting();
+  const known = new Map<string, boolean>();
+  for (let round = 0; ; round++) {
+    const unknown = new Set<string>();
+    const trusted = (text: string): boolean => {
+      if (known.has(text)) return known.get(text) === true;
+      unknown.add(text);
+      throw new Error('not looked up');
+    };
+    const verdict = classifyResult(tool, value, { ...setting, trusted }, labels);
+    if (unknown.size === 0 || round === 8) return verdict;
+    for (const [text, is] of Object.entries(await said.trusted([...unknown]))) known.set(text, is);
+  }
+}
+
+/** Decides how much the agent may see of something that a tool said. It never throws: what goes wrong withholds. */
+export async function screenResult(said: Said): Promise<Screening> {
+  const { policy, tool, value } = said;
+  const withheld = (rule: string, problem?: string): Screening => ({
+    screened: { value, trust: 'blocked', flags: [] },
+    labels: [],
+    rule,
+    problem,
+  });
+  try {
+    const { actions, rule, problem } = await classify(said);
+    if (actions.has('blocked')) return withheld(rule, problem);
+    if (actions.has('dual_llm')) {
+      if (!said.request) return withheld(rule);
+      const text = typeof value === 'string' ? value : JSON.stringify(value);
+      const answer = await summarize(policy.manifest, {
+        tool: tool.name,
+        request: await said.request(),
+        text,
+      });
+      if ('withheld' in answer) return withheld(rule, answer.withheld);
+      return {
+        screened: { value, trust: 'dual_llm', flags: [], summary: answer.summary },
+        labels: actions.has('sensitive') ? ['sensitive'] : [],
+        rule,
+      };
+    }
+    const flags = tool.scan ? await scanResult(policy.manifest, textOf(value)) : [];
+    const labels: Label[] = [];
+    if (actions.has('untrusted') || flags.length > 0) labels.push('untrusted');
+    if (actions.has('sensitive')) labels.push('sensitive');
+    return { screened: { value, trust: labels[0] ?? 'safe', flags }, labels, rule };
+  } catch (error) {
+    return withheld('result_policy', (error as Error).message);
+  }
+}

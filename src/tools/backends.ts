@@ -1,0 +1,64 @@
+import type { Action } from '../policy/policy.js';
+import { runCommandAction } from './command.js';
+import { runFunction, runLookup } from './function.js';
+import { HttpBackend } from './http.js';
+import { timedOut, type Invocation } from './invocation.js';
+import { describeError, type Outcome } from './outcome.js';
+import { SqlBackend } from './sql.js';
+
+/** Time for a back end to stop its work and say how it ended, after its deadline has passed. */
+const WIND_DOWN_MS = 250;
+
+/** Every way of running an action, with the connections that they keep. */
+export class Backends {
+  readonly #http = new HttpBackend();
+  readonly #sql = new SqlBackend();
+
+  /** Never throws, and returns soon after the context's signal aborts even if the back end ignores it. */
+  async run(action: Action, invocation: Invocation): Promise<Outcome> {
+    const { signal } = invocation.context;
+    if (signal.aborted) return { ...timedOut(invocation.timeoutMs), kind: 'failed' };
+    let timer: NodeJS.Timeout | undefined;
+    const deadline = new Promise<Outcome>((resolve) => {
+      signal.addEventListener(
+        'abort',
+        () => (timer = setTimeout(resolve, WIND_DOWN_MS, timedOut(invocation.timeoutMs))),
+      );
+    });
+    try {
+      const outcome = await Promise.race([this.#dispatch(action, invocation), deadline]);
+      return signal.aborted && outcome.kind === 'unknown' ? timedOut(invocation.timeoutMs) : outcome;
+    } catch (error) {
+      return { kind: 'unknown', code: 'tool_error', detail: describeError(error) };
+    } finally {
+      clearTimeout(timer);
+    }
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([this.#http.close(), this.#sql.close()]);
+  }
+
+  async #dispatch(action: Action, invocation: Invocation): Promise<Outcome> {
+    switch (action.kind) {
+      case 'http':
+        return this.#http.run(action, invocation);
+      case 'sql':
+        return this.#sql.run(action, invocation);
+      case 'command':
+        return runCommandAction(action, invocation);
+      case 'function':
+        return runFunction(action, invocation);
+      case 'lookup':
+        return runLookup(action, invocation);
+      case 'handoff':
+        return { kind: 'done', value: null };
+      case 'mcp':
+        return {
+          kind: 'failed',
+          code: 'unavailable',
+          detail: `there is no connection to the MCP server ${action.server}`,
+        };
+    }
+  }
+}

@@ -1,0 +1,48 @@
+import { resolve } from 'node:path';
+import type { Scope } from '../policy/cel/expression.js';
+import type { ToolContext } from '../policy/define.js';
+import type { Json, JsonObject } from '../policy/json.js';
+import type { Action, Policy, Purpose } from '../policy/policy.js';
+import type { Outcome } from './outcome.js';
+
+/** One dispatch to a back end. */
+export interface Invocation {
+  policy: Policy;
+  purpose: Purpose | 'fact';
+  args: JsonObject;
+  /** For an undo: what the call returned. */
+  result?: Json;
+  /** For a run: the preview that was judged. */
+  preview?: Json;
+  context: ToolContext;
+  /** What the action's templates and parameters can name. */
+  scope: Scope;
+  timeoutMs: number;
+}
+
+export type ActionOf<Kind extends Action['kind']> = Extract<Action, { kind: Kind }>;
+
+/** For an action whose request could not be built from the call, and so was never sent. */
+export function unsendable(error: unknown): Outcome {
+  const note = 'The arguments could not be put into a request for the tool.';
+  return {
+    kind: 'failed',
+    code: 'tool_error',
+    unsent: true,
+    note,
+    detail: error instanceof Error ? error.message : String(error),
+  };
+}
+
+export function timedOut(timeoutMs: number): Extract<Outcome, { kind: 'unknown' }> {
+  const note = `The tool did not answer within its limit of ${timeoutMs / 1000} s.`;
+  return { kind: 'unknown', code: 'timeout', note, detail: note };
+}
+
+/** What a sandboxed program must not see, even inside a folder that it may read. */
+export function hiddenFiles({ manifest, baseDir, privatePaths }: Policy): string[] {
+  return [
+    ...privatePaths,
+    ...Object.values(manifest.secrets).flatMap(({ file }) => (file ? resolve(baseDir, file) : [])),
+  ];
+}
