@@ -1,0 +1,107 @@
+import type { Origin } from '../policy/call.js';
+import { toolFor } from '../policy/decide.js';
+import type { Decision, Question } from '../policy/decision.js';
+import type { Json, JsonObject } from '../policy/json.js';
+import { judge, untouched, type Judgement } from '../policy/judge.js';
+import { isAboveDraft, type Policy, type Tool } from '../policy/policy.js';
+import type { Screening } from '../screening/result.js';
+import { lockLevels } from '../store/allowances.js';
+import type { Case } from '../store/case.js';
+import { originsOf, trustedAmong } from '../store/sources.js';
+import { realPathsOf } from '../tools/real-path.js';
+import type { Dependencies } from './dependencies.js';
+import { lookUpFacts } from './facts.js';
+import { errandFor, invoke } from './invoke.js';
+import { explainFailure, screen, type Failure } from './screen.js';
+
+export interface Assessment extends Judgement {
+  policy: Policy;
+  tool?: Tool;
+  preview?: Screening;
+  /** Set when the call might need approval. */
+  provenance?: Origin[];
+}
+
+export interface PreviewFailure extends Failure {
+  policy: Policy;
+  args: JsonObject;
+}
+
+class PreviewFailed extends Error {
+  constructor(readonly failure: PreviewFailure) {
+    super(failure.fault);
+  }
+}
+
+export function mayAsk(decision: Decision): boolean {
+  if (decision.verdict === 'deny') return false;
+  return (
+    decision.verdict === 'require_approval' ||
+    decision.draws.some(({ onExceed }) => onExceed === 'require_approval')
+  );
+}
+
+/** Judges `args` for a call against today's policy and facts, and previews it. It writes nothing. */
+export async function assess(
+  deps: Dependencies,
+  { call, session, labels, disabled }: Case,
+  args: unknown,
+): Promise<Assessment | PreviewFailure> {
+  const { store } = deps;
+  const policy = deps.policies.current;
+  const question: Question = {
+    caller: session,
+    tool: call.tool,
+    args,
+    uncertain: call.request.uncertain,
+    mode: call.mode,
+    labels,
+    disabled,
+    now: Date.now(),
+  };
+  const tool = toolFor(policy, question);
+  const subject = { policy, session, callId: call.id, tool };
+
+  let preview: Screening | undefined;
+  const previewOf = async (converted: JsonObject): Promise<Json> => {
+    if (preview || !tool?.preview) return preview?.screened.value ?? null;
+    const speaker = { ...subject, tool, labels, args: converted };
+    const outcome = await invoke(deps, speaker, errandFor(tool, 'preview', tool.preview));
+    if (outcome.kind !== 'done')
+      throw new PreviewFailed({ ...(await explainFailure(deps, speaker, outcome)), policy, args: converted });
+    preview = await screen(deps, speaker, outcome.value, 'aside');
+    return outcome.value;
+  };
+
+  try {
+    const judgement = await judge(policy, question, {
+      facts: (names, converted, known) => lookUpFacts(deps, { ...subject, args: converted }, names, known),
+      trusted: (values) => trustedAmong(store, session, values),
+      realPaths: realPathsOf,
+      // The counters are read under lock at the commit. This early look only keeps a call that is over a limit from previewing.
+      levels: (draws) => (tool?.preview && !call.draws ? lockLevels(store, draws) : untouched(draws)),
+      preview: previewOf,
+    });
+    const { decision } = judgement;
+    if (decision.verdict === 'deny' || !tool) return { ...judgement, policy, tool };
+    if (call.dryRun || isAboveDraft(tool) || tool.shadow || decision.verdict === 'require_approval')
+      await previewOf(decision.args);
+    if (call.mode === 'client') {
+      // Its result will reach a gateway, which cannot look facts up. One that is missing then withholds the result.
+      const { facts } = judgement.question;
+      const more = await lookUpFacts(
+        deps,
+        { ...subject, args: decision.args },
+        tool.reads.result,
+        facts,
+      ).catch(() => ({}));
+      judgement.question = { ...judgement.question, facts: { ...facts, ...more } };
+    }
+    const provenance =
+      mayAsk(decision) || call.askedAt ? await originsOf(store, session, decision.args) : undefined;
+    return { ...judgement, policy, tool, preview, provenance };
+  } catch (error) {
+    if (error instanceof PreviewFailed) return error.failure;
+    throw error;
+  }
+}

@@ -1,0 +1,19 @@
+import type { Logger } from 'pino';
+import type { Policies } from '../config/policies.js';
+import type { Env, Settings } from '../config/settings.js';
+import type { Store } from '../store/store.js';
+import type { Backends } from '../tools/backends.js';
+import type { Slots } from './slots.js';
+
+/** What it takes to run an action. Without a store, no secret can be minted. */
+export type Dispatcher = Pick<Dependencies, 'backends' | 'env'> & { store?: Store };
+
+export interface Dependencies {
+  settings: Settings;
+  store: Store;
+  policies: Policies;
+  backends: Backends;
+  slots: Slots;
+  env: Env;
+  log: Logger;
+}

@@ -1,0 +1,109 @@
+import { withAbsolutePaths } from '../policy/argument-guards.js';
+import { scopeFor } from '../policy/context.js';
+import { mapStrings, type JsonObject } from '../policy/json.js';
+import type { Action, Policy, Tool } from '../policy/policy.js';
+import type { Session } from '../store/sessions.js';
+import { timedOut, type Invocation } from '../tools/invocation.js';
+import { describeError, type Outcome } from '../tools/outcome.js';
+import { createScrubber } from '../tools/scrub.js';
+import type { Dispatcher } from './dependencies.js';
+import { ambientSecrets, secretsFor } from './secrets.js';
+
+/** The call on whose behalf something is dispatched. */
+export interface Subject {
+  policy: Policy;
+  session: Session;
+  callId: string;
+  tool?: Tool;
+  args: JsonObject;
+}
+
+export interface Errand extends Pick<Invocation, 'purpose' | 'result' | 'preview' | 'timeoutMs'> {
+  action: Action;
+  secrets: string[];
+  /** Facts that the action reads. */
+  facts?: JsonObject;
+  /** When the attempt must be over, if sooner than `timeoutMs` from now. */
+  deadline?: number;
+}
+
+function scrubbed(outcome: Outcome, secrets: string[]): Outcome {
+  if (secrets.length === 0 || outcome.kind === 'unreadable') return outcome;
+  const scrub = createScrubber(secrets);
+  if (outcome.kind === 'done') return { kind: 'done', value: mapStrings(outcome.value, scrub) };
+  return { ...outcome, detail: scrub(outcome.detail), said: outcome.said && scrub(outcome.said) };
+}
+
+/** Runs one action under its deadline, with its secrets. Nothing that comes back still holds one. */
+export async function invoke(
+  deps: Dispatcher,
+  { policy, session, callId, tool, args }: Subject,
+  errand: Errand,
+): Promise<Outcome> {
+  const { action, purpose, timeoutMs, facts, result, deadline = Date.now() + timeoutMs } = errand;
+  const controller = new AbortController();
+  const { signal } = controller;
+  const timer = setTimeout(() => controller.abort(), deadline - Date.now());
+  const ambient = ambientSecrets(deps, policy);
+  try {
+    const late = new Promise<undefined>((resolve) =>
+      signal.addEventListener('abort', () => resolve(undefined)),
+    );
+    const secrets = await Promise.race([
+      secretsFor(deps, policy, session, errand.secrets, timeoutMs),
+      late,
+    ]).catch((error: unknown) => {
+      return new Error(describeError(error));
+    });
+    if (secrets instanceof Error) {
+      return scrubbed(
+        {
+          kind: 'failed',
+          code: 'unavailable',
+          note: "The tool's credentials are not available.",
+          detail: secrets.message,
+        },
+        ambient,
+      );
+    }
+    // By the clock and not by the timer: a worker that was frozen must not dispatch under a claim that has lapsed.
+    if (!secrets || Date.now() >= deadline) return { ...timedOut(timeoutMs), kind: 'failed' };
+
+    const idempotencyKey = purpose === 'undo' ? `${callId}:undo` : callId;
+    const context = {
+      callId,
+      idempotencyKey,
+      sessionId: session.id,
+      principal: session.principal,
+      agent: session.agent,
+      secrets,
+      signal,
+    };
+    const own: JsonObject =
+      purpose === 'fact' ? {} : { call: { id: callId, key: idempotencyKey }, result: result ?? null };
+    const scope = scopeFor(
+      { caller: session, args, now: Date.now(), values: { ...facts, ...own, secrets } },
+      tool,
+    );
+    // These do not start in the manifest's folder, and must open the very file that the guard checked.
+    const local =
+      action.kind === 'function' ||
+      (action.kind === 'mcp' && policy.manifest.mcp_servers[action.server]?.command);
+    const given = local && tool?.guards ? withAbsolutePaths(tool.guards, args, policy.baseDir) : args;
+    const outcome = await deps.backends.run(action, { ...errand, policy, args: given, context, scope });
+    return scrubbed(outcome, [...Object.values(secrets), ...ambient]);
+  } finally {
+    clearTimeout(timer);
+  }
+}
+
+/** An errand for one of a tool's own actions. */
+export function errandFor({ secrets, timeoutMs }: Tool, purpose: Errand['purpose'], action: Action): Errand {
+  return { action, purpose, secrets, timeoutMs };
+}
+
+export function problemOf(outcome: Exclude<Outcome, { kind: 'done' }>): string {
+  return outcome.kind === 'unreadable'
+    ? `the answer cannot be read: ${outcome.reason}`
+    : outcome.detail.slice(0, 20_000);
+}

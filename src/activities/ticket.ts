@@ -1,0 +1,12 @@
+import { ApplicationFailure } from '@temporalio/common';
+import type { Ticket } from '../workflows/messages.js';
+import type { Dependencies } from './dependencies.js';
+
+/** Anyone who can reach Temporal can start a workflow. Only Toolgate can make its ticket. */
+export function checkTicket({ store }: Dependencies, ticket: Partial<Ticket> | undefined): void {
+  if (typeof ticket?.id === 'string' && store.keyring.verify(ticket.proof, 'proof', ticket.id)) return;
+  throw ApplicationFailure.nonRetryable(
+    'The workflow was not started by Toolgate: its input has no valid proof.',
+    'BadProof',
+  );
+}

@@ -1,0 +1,94 @@
+import { WorkflowExecutionAlreadyStartedError, WorkflowNotFoundError, type Client } from '@temporalio/client';
+import { defineSearchAttributeKey } from '@temporalio/common';
+import type { CallRow } from '../store/calls.js';
+import type { Keyring } from '../store/keyring.js';
+import type { Ticket, Vote } from '../workflows/messages.js';
+import { SEARCH_ATTRIBUTES } from '../workflows/search-attributes.js';
+
+type CallRef = Pick<CallRow, 'id' | 'tool' | 'sessionId' | 'workflowId' | 'taskQueue'>;
+
+const REQUEST_DEADLINE_MS = 10_000;
+
+/** Starts and signals workflows, adding the proofs that activities check. Starting one that is running does nothing. */
+export class Workflows {
+  constructor(
+    readonly client: Client,
+    private readonly keyring: Keyring,
+    /** The queue for every tool that names none. */
+    readonly taskQueue: string,
+    /** The queues that a worker in this process polls on the same connection, and so can start eagerly. */
+    readonly hosted = new Set<string>(),
+  ) {}
+
+  startCall({ id, tool, sessionId, workflowId, taskQueue }: CallRef, details?: string): Promise<void> {
+    const keywords = { tool, session: sessionId, status: 'running' };
+    const typedSearchAttributes = (['tool', 'session', 'status'] as const).map((name) => {
+      return { key: defineSearchAttributeKey(SEARCH_ATTRIBUTES[name], 'KEYWORD'), value: keywords[name] };
+    });
+    return this.start('toolCall', this.ticket(id, tool), {
+      workflowId,
+      taskQueue,
+      typedSearchAttributes,
+      // Both are Markdown in the UI, and both can hold the agent's text.
+      staticSummary: `\`${tool.replaceAll('`', "'")}\``,
+      staticDetails: details && `    ${details}`,
+    });
+  }
+
+  startRollback(
+    { id, target, taskQueue }: { id: string; target: string; taskQueue: string },
+    sessionId?: string,
+  ): Promise<void> {
+    const key = defineSearchAttributeKey(SEARCH_ATTRIBUTES.session, 'KEYWORD');
+    const typedSearchAttributes = sessionId ? [{ key, value: sessionId }] : [];
+    return this.start('rollback', this.ticket(id, target), {
+      workflowId: id,
+      taskQueue,
+      typedSearchAttributes,
+      staticSummary: `Roll back \`${target}\``,
+    });
+  }
+
+  /** False when the workflow is not running. */
+  vote(call: CallRef, vote: Omit<Vote, 'proof'>): Promise<boolean> {
+    return this.#signal(call, 'vote', { ...vote, proof: this.keyring.sign('proof', call.id, vote.ballot) });
+  }
+
+  /** Tells a workflow that its call was ended from outside. If this is lost, the workflow finds out at its next timer. */
+  async wake(call: CallRef): Promise<void> {
+    await this.#signal(call, 'wake').catch(() => false);
+  }
+
+  ticket(id: string, subject: string): Ticket {
+    return { id, subject, proof: this.keyring.sign('proof', id) };
+  }
+
+  async start(
+    type: string,
+    ticket: Ticket,
+    options: Omit<Parameters<Client['workflow']['start']>[1], 'args'>,
+  ): Promise<void> {
+    try {
+      const requestEagerStart = this.hosted.has(options.taskQueue);
+      await this.#inTime(() =>
+        this.client.workflow.start(type, { ...options, args: [ticket], requestEagerStart }),
+      );
+    } catch (error) {
+      if (!(error instanceof WorkflowExecutionAlreadyStartedError)) throw error;
+    }
+  }
+
+  async #signal({ workflowId }: CallRef, name: string, ...args: unknown[]): Promise<boolean> {
+    try {
+      await this.#inTime(() => this.client.workflow.getHandle(workflowId).signal(name, ...args));
+      return true;
+    } catch (error) {
+      if (error instanceof WorkflowNotFoundError) return false;
+      throw error;
+    }
+  }
+
+  #inTime<T>(request: () => Promise<T>): Promise<T> {
+    return this.client.withDeadline(Date.now() + REQUEST_DEADLINE_MS, request);
+  }
+}

@@ -1,0 +1,3 @@
+export { nativeConnector } from './native.js';
+export { vetPolicy } from './vet.js';
+export { startWorker } from './worker.js';

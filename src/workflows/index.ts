@@ -1,0 +1,2 @@
+export { rollback } from './rollback.js';
+export { toolCall } from './tool-call.js';

@@ -1,0 +1,79 @@
+import { defineQuery, defineSignal } from '@temporalio/workflow';
+
+/**
+ * A workflow's input. The request itself is in Postgres, so history holds no arguments and no token:
+ * `proof` is a keyed hash of this one id, which every activity checks.
+ */
+export interface Ticket {
+  id: string;
+  proof: string;
+  /** The tool, or what is rolled back. For display only. */
+  subject: string;
+}
+
+/** A person's answer. `proof` covers `ballot`, the stored vote that counts; the other fields are for display. */
+export interface Vote {
+  ballot: string;
+  proof: string;
+  approver: string;
+  verdict: 'approve' | 'reject' | 'edit';
+  digest: string;
+}
+
+export const voteSignal = defineSignal<[Vote]>('vote');
+
+/** Says only that the ledger has changed, as after a cancellation or a kill switch, so it needs no proof. */
+export const wakeSignal = defineSignal('wake');
+
+export const progressQuery = defineQuery<string>('progress');
+
+export interface Waiting {
+  step: 'approval';
+  summary: string;
+  expiresInMs: number;
+  escalatesInMs?: number;
+}
+
+export interface Outcome {
+  step: 'done';
+  status: string;
+  summary: string;
+}
+
+export interface Dispatch {
+  step: 'read' | 'effect';
+  timeoutMs: number;
+  /** Set when the step must be tried again after a pause: the tool is at its cap, or an attempt may still be at work. */
+  afterMs?: number;
+}
+
+/** What the ledger says comes next for a call. Every activity returns it. */
+export type Next = Waiting | { step: 'check' } | Dispatch | Outcome;
+
+export interface CallActivities {
+  /** Validates, authorizes and previews. For a call that is past that, it says where the call stands. */
+  admit(ticket: Ticket): Promise<Next>;
+  countVote(ticket: Ticket, vote: Vote): Promise<Next>;
+  escalate(ticket: Ticket): Promise<Next>;
+  expire(ticket: Ticket): Promise<Next>;
+  withdraw(ticket: Ticket): Promise<Next>;
+  lookAgain(ticket: Ticket): Promise<Next>;
+  checkAgain(ticket: Ticket): Promise<Next>;
+  read(ticket: Ticket): Promise<Next>;
+  execute(ticket: Ticket): Promise<Next>;
+}
+
+export interface UndoStep {
+  call: string;
+  tool: string;
+  timeoutMs: number;
+  taskQueue: string;
+}
+
+export interface RollbackActivities {
+  /** The newest call that is still to be dealt with. */
+  nextToUndo(ticket: Ticket): Promise<UndoStep | null>;
+  /** `afterMs` when it must be tried again after a pause. */
+  undo(ticket: Ticket, call: string): Promise<{ summary: string; afterMs?: number }>;
+  report(ticket: Ticket): Promise<string>;
+}
