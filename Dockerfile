@@ -22,4 +22,4 @@ ENV NODE_ENV=production
 USER 1000:1000
 EXPOSE 8080
 ENTRYPOINT ["node", "dist/cli/main.js"]
-CMD ["serve", "--config", "project/toolgate.yaml", "--host", "0.0.0.0", "--port", "8080"]
+CMD ["serve", "--worker", "--config", "project/toolgate.yaml", "--host", "0.0.0.0", "--port", "8080"]

@@ -53,7 +53,7 @@ services:
   # It hosts a worker too, which lets a call start without waiting in Temporal's queue.
   gateway:
     <<: *toolgate
-    command: [serve, --config, project/toolgate.yaml, --host, 0.0.0.0, --port, '8080']
+    command: [serve, --worker, --config, project/toolgate.yaml, --host, 0.0.0.0, --port, '8080']
     environment:
       <<: *toolgate-environment
       TOOLGATE_ADMIN_TOKEN: ${TOOLGATE_ADMIN_TOKEN:?set it in .env}

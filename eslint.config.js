@@ -31,7 +31,7 @@ const mayImport = {
   client: ['workflows', 'store', 'policy', 'guards', 'screening', 'config', 'temporal', 'telemetry'],
   gateway: ['client', 'policy', 'guards', 'store', 'screening', 'config', 'temporal', 'telemetry'],
 };
-const folders = [...Object.keys(mayImport), 'cli'];
+const folders = [...Object.keys(mayImport), 'runtime', 'cli'];
 const pure = ['policy', 'guards'];
 
 const directions = Object.entries(mayImport).map(([folder, allowed]) => {

@@ -4,6 +4,7 @@ const shared = {
   moduleNameMapper: {
     '^toolgate$': '<rootDir>/src/index.ts',
     '^toolgate/server$': '<rootDir>/src/server.ts',
+    '^toolgate/(ai|openai-agents|langchain|definitions)$': '<rootDir>/src/client/adapters/$1.ts',
     '^toolgate/client$': '<rootDir>/src/client/index.ts',
   },
   resolver: '<rootDir>/test/support/resolver.cjs',

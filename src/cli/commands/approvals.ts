@@ -1,0 +1,15 @@
+import type { Command } from 'commander';
+import { command, count, type JsonFlag } from '../command.js';
+import { findGateway } from '../gateway.js';
+import { describeCall, print } from '../output.js';
+
+export function register(program: Command): void {
+  command(program, 'approvals', 'List the calls that wait for approval, oldest first.', 'approvals')
+    .option('--limit <n>', 'how many to show', count, 100)
+    .option('--after <call>', 'start after this call')
+    .action(async (flags: JsonFlag & { limit: number; after?: string }) => {
+      const { toolgate, token } = findGateway();
+      const calls = await toolgate.approver(token).pending({ limit: flags.limit, after: flags.after });
+      print(flags, { calls }, () => calls.map(describeCall).join('\n\n') || 'Nothing is waiting.');
+    });
+}

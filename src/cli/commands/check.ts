@@ -1,0 +1,54 @@
+import type { Command } from 'commander';
+import { command, configOption, type JsonFlag } from '../command.js';
+import { print, printable } from '../output.js';
+
+const MAX_CALLS_BYTES = 256 * 1024 * 1024;
+
+export function register(program: Command): void {
+  command(
+    program,
+    'check [calls]',
+    'Check a manifest and, given a JSON Lines file or `-`, judge each call in it. Needs no server and runs no tool.',
+    'check --config toolgate.yaml calls.jsonl',
+  )
+    .addOption(configOption())
+    .option('--allow-unset', 'let variables be unset that only connections need')
+    .action(async (file: string | undefined, flags: JsonFlag & { config: string; allowUnset?: boolean }) => {
+      const [{ loadPolicy }, { readText }, offline] = await Promise.all([
+        import('../../config/load.js'),
+        import('../../config/files.js'),
+        import('../../runtime/offline.js'),
+      ]);
+      const policy = await loadPolicy(flags.config, flags);
+      for (const warning of policy.warnings) console.error(printable(`warning: ${warning}`));
+      if (file === undefined) {
+        const summary = {
+          ok: true,
+          version: policy.version,
+          tools: policy.tools.size,
+          roles: policy.roles.size,
+          warnings: policy.warnings,
+        };
+        return print(
+          flags,
+          summary,
+          ({ tools, roles }) => `${flags.config} is valid: ${tools} tools, ${roles} roles.`,
+        );
+      }
+
+      const court = new offline.OfflineJudge(policy);
+      const lines = (await readText(file, MAX_CALLS_BYTES)).split(/\r\n?|\n/);
+      for (const [index, line] of lines.entries()) {
+        if (line.trim() === '') continue;
+        const read = offline.readCase(line);
+        if ('problem' in read) {
+          // It still gets its line, so that verdicts stay in step with calls.
+          const message = `${file}:${index + 1}: ${read.problem}`;
+          console.error(printable(message));
+          console.log(JSON.stringify({ decision: 'deny', code: 'invalid_request', message }));
+          process.exitCode = 1;
+        } else console.log(JSON.stringify(offline.verdictLine((await court.judge(read.written)).decision)));
+      }
+      await court.close();
+    });
+}

@@ -1,0 +1,41 @@
+import type { Command } from 'commander';
+import { command, type JsonFlag } from '../command.js';
+import { findGateway } from '../gateway.js';
+import { print, table } from '../output.js';
+
+export function register(program: Command): void {
+  command(
+    program,
+    'rollback <session-or-call>',
+    'Undo a call, or a session and its children. Exits 1 if anything is left in place.',
+    'rollback ses_01a2b3 --plan',
+    'rollback ses_01a2b3',
+  )
+    .option('--plan', 'only show what would be undone')
+    .action(async (id: string, flags: JsonFlag & { plan?: boolean }) => {
+      const { toolgate, token } = findGateway();
+      const operator = toolgate.operator(token);
+      const target = id.startsWith('call_') ? { call: id } : { session: id };
+      const plan = await operator.planRollback(target);
+      const planned =
+        table(
+          plan.steps.map(({ call, tool, undo, reason }) => [
+            call,
+            tool,
+            undo ? `undo by ${undo}` : `cannot be undone: ${reason}`,
+          ]),
+        ) || 'There is nothing to undo.';
+      if (flags.plan) return print(flags, plan, () => planned);
+
+      if (!flags.json) print(flags, plan, () => `${planned}\n`);
+      const report = await operator.rollback(target);
+      const left = [...report.failed, ...report.not_undoable];
+      print(flags, report, () =>
+        [
+          `${report.undone.length} undone, ${left.length} left in place.`,
+          ...left.map((call) => `${call}  ${report.reasons[call]}`),
+        ].join('\n'),
+      );
+      if (left.length > 0) process.exitCode = 1;
+    });
+}

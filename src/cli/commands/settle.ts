@@ -1,0 +1,36 @@
+import { Argument, type Command } from 'commander';
+import { parseExact } from '../../policy/exact-json.js';
+import { MAX_ARGUMENT_DEPTH } from '../../policy/limits.js';
+import { command, UsageError, type JsonFlag } from '../command.js';
+import { findGateway } from '../gateway.js';
+import { describeCall, print } from '../output.js';
+
+export function register(program: Command): void {
+  command(
+    program,
+    'settle <call>',
+    'Record what became of a call, or of its undo, that is in doubt.',
+    `settle call_01a2b3 succeeded --result '{"refund_id":7}'`,
+  )
+    .addArgument(new Argument('<outcome>', 'whether it took effect').choices(['succeeded', 'failed']))
+    .option('--result <json>', 'what the tool would have returned, for its undo to read')
+    .option('--comment <text>', 'how you found out')
+    .action(
+      async (
+        id: string,
+        outcome: 'succeeded' | 'failed',
+        flags: JsonFlag & { result?: string; comment?: string },
+      ) => {
+        const result = parseExact(flags.result ?? 'null', MAX_ARGUMENT_DEPTH);
+        if (!result.ok) throw new UsageError(`--result cannot be read: ${result.problem}.`);
+        const { toolgate, token } = findGateway();
+        print(
+          flags,
+          await toolgate
+            .operator(token)
+            .settle(id, { outcome, result: result.value, comment: flags.comment }),
+          describeCall,
+        );
+      },
+    );
+}

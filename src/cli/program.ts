@@ -1,0 +1,22 @@
+import { readdirSync, readFileSync } from 'node:fs';
+import { Command } from 'commander';
+
+/** Each file in commands/ exports `register`, and loads what is heavy only when it runs. */
+export async function createProgram(): Promise<Command> {
+  const { version } = JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8')) as {
+    version: string;
+  };
+  const program = new Command('toolgate')
+    .description("A guardrail for AI agents' tool calls.")
+    .version(version)
+    .exitOverride()
+    .showHelpAfterError('Add --help for usage and an example.');
+  const files = readdirSync(new URL('./commands', import.meta.url)).filter((file) =>
+    /^[\w-]+\.[jt]s$/.test(file),
+  );
+  for (const file of files.sort()) {
+    const { register } = (await import(`./commands/${file}`)) as { register: (program: Command) => void };
+    register(program);
+  }
+  return program;
+}

@@ -1,0 +1,66 @@
+import { exceeds, rateDraws } from '../../policy/allowances.js';
+import { screenInput, screenOutput, type Screened } from '../../screening/text.js';
+import { lockLevels, takeDraws } from '../../store/allowances.js';
+import { newId } from '../../store/keyring.js';
+import type { Session } from '../../store/sessions.js';
+import { seenAmong } from '../../store/sources.js';
+import { sessionOf, type Gate, type Handlers } from './gate.js';
+
+/** The end user gets a fixed refusal; the reasons go here. */
+export async function recordGuard(
+  { store }: Gate,
+  session: Session,
+  side: 'input' | 'output',
+  { action, reasons }: Omit<Screened, 'text'>,
+): Promise<void> {
+  if (action === 'allow') return;
+  const entry = {
+    event: `guard_${side}`,
+    sessionId: session.id,
+    principalId: session.principal.id,
+    rule: reasons[0],
+    data: { action, reasons },
+  };
+  await store.transact((tx) => Promise.resolve(tx.audit(entry)));
+}
+
+/** Takes one message from the input guard's rate limit. Gives the time to wait when there is none left. */
+export async function drawInputAllowance(
+  { store, policies }: Gate,
+  session: Session,
+): Promise<{ retryAfterMs?: number } | undefined> {
+  const rate = policies.current.manifest.guards.input.rate_limit;
+  if (!rate) return undefined;
+  const draws = rateDraws('guards input', [rate], session);
+  return store.transact(async (tx) => {
+    const levels = await lockLevels(tx, draws);
+    const full = draws.find((draw) => exceeds(draw, levels[draw.bucket] ?? { used: 0 }));
+    if (!full) await takeDraws(tx, newId('msg'), draws, levels, {});
+    return full && { retryAfterMs: levels[full.bucket]?.retryAfterMs };
+  });
+}
+
+export async function guardInput(gate: Gate, session: Session, text: string): Promise<Screened> {
+  const { manifest } = gate.policies.current;
+  const limited = await drawInputAllowance(gate, session);
+  const screened: Screened = limited
+    ? { action: 'block', text: manifest.guards.input.refusal, reasons: ['rate_limit'] }
+    : await screenInput(manifest, text);
+  await recordGuard(gate, session, 'input', screened);
+  return screened;
+}
+
+export async function guardOutput(gate: Gate, session: Session, text: string): Promise<Screened> {
+  const screened = await screenOutput(gate.policies.current.manifest, text, (claims) =>
+    seenAmong(gate.store, session, claims),
+  );
+  await recordGuard(gate, session, 'output', screened);
+  return screened;
+}
+
+const withoutReasons = ({ action, text }: Screened): Omit<Screened, 'reasons'> => ({ action, text });
+
+export const guardHandlers: Handlers<'guardInput' | 'guardOutput'> = {
+  guardInput: ({ text }, { gate, actor }) => guardInput(gate, sessionOf(actor), text).then(withoutReasons),
+  guardOutput: ({ text }, { gate, actor }) => guardOutput(gate, sessionOf(actor), text).then(withoutReasons),
+};

@@ -1,0 +1,32 @@
+import type { FastifyInstance } from 'fastify';
+import { operations, type OperationName } from '../client/api/index.js';
+import type { Gate } from '../client/direct/gate.js';
+import { perform } from '../client/direct/perform.js';
+import { ToolgateError } from '../client/error.js';
+import { parseBody } from './body.js';
+import { askingOf, requireRole } from './caller.js';
+
+/** One route for each operation. */
+export function registerApi(app: FastifyInstance, gate: Gate): void {
+  for (const name of Object.keys(operations) as OperationName[]) {
+    const { method, path, who } = operations[name];
+    app.route<{ Body: Buffer | undefined }>({
+      method,
+      url: path,
+      onRequest: requireRole(gate, who),
+      handler: (request, reply) => {
+        const inUrl = { ...(request.query as object), ...(request.params as object) };
+        const body = request.body ? parseBody(request.body) : {};
+        const twice = Object.keys(inUrl).find((key) => Object.hasOwn(body, key));
+        if (twice)
+          throw new ToolgateError(
+            400,
+            'invalid_request',
+            `\`${twice}\` is given twice, in the URL and in the body.`,
+          );
+        reply.header('cache-control', 'no-store');
+        return perform(name, { ...body, ...inUrl }, askingOf(gate, request, reply));
+      },
+    });
+  }
+}

@@ -1,0 +1,24 @@
+import { ToolgateError } from '../client/error.js';
+import { decodeText } from '../policy/decode.js';
+import { parseRequest } from '../policy/exact-json.js';
+import { isObject, type JsonObject } from '../policy/json.js';
+import { MAX_ARGUMENT_BYTES, MAX_ARGUMENT_DEPTH } from '../policy/limits.js';
+
+/** Room for the largest arguments when they are sent as JSON text, with its escapes. */
+export const MAX_BODY_BYTES = 2 * MAX_ARGUMENT_BYTES + 64 * 1024;
+
+/** A request's JSON object, with no value changed on the way. An empty body is an empty object. */
+export function parseBody(bytes: Uint8Array, maxDepth = MAX_ARGUMENT_DEPTH + 1): JsonObject {
+  const decoded = decodeText(bytes);
+  if (!decoded.ok) throw malformed(decoded.problem.replace('save', 'send'));
+  const { text } = decoded;
+  if (text.trim() === '') return {};
+  const parsed = parseRequest(text, maxDepth);
+  if (!parsed.ok) throw malformed(parsed.problem);
+  if (!isObject(parsed.value)) throw malformed('it must be a JSON object');
+  return parsed.value;
+}
+
+function malformed(why: string): ToolgateError {
+  return new ToolgateError(400, 'invalid_request', `The body cannot be read: ${why}.`);
+}

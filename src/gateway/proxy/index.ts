@@ -1,0 +1,4 @@
+import type { FastifyInstance } from 'fastify';
+import type { Gate } from '../../client/direct/gate.js';
+
+export const registerProxy: (app: FastifyInstance, gate: Gate) => void | Promise<void> = () => undefined;

@@ -1,0 +1,107 @@
+import { randomBytes } from 'node:crypto';
+import { existsSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import type { Env } from '../config/settings.js';
+import { choosePort } from '../dev/ports.js';
+import { startServers, type Servers } from '../dev/servers.js';
+import { newToken } from '../store/keyring.js';
+import { createLog } from './log.js';
+import { startToolgate, type RunningToolgate, type StartOptions } from './start.js';
+
+export interface DevOptions extends Pick<StartOptions, 'definitions' | 'log'> {
+  /** Default `toolgate.yaml`. */
+  config?: string;
+  /** Default `.toolgate`. */
+  dataDir?: string;
+  /** The gateway's. Default 8080; 0 picks free ports for everything. */
+  port?: number;
+  /** Runs once the servers are up, to load data. What it returns is added to the environment that the manifest sees. */
+  prepare?: (servers: Servers) => Promise<Env | void>;
+  onProgress?: (line: string) => void;
+}
+
+export interface RunningDev extends RunningToolgate {
+  url: string;
+  adminToken: string;
+  temporalAddress: string;
+  temporalUi: string;
+  databaseUrl: string;
+}
+
+interface Credentials {
+  secret: string;
+  admin_token: string;
+}
+
+/** Made once for each data folder: the audit chain and calls in flight depend on the secret. */
+function credentialsIn(dataDir: string): Credentials {
+  const file = join(dataDir, 'credentials.json');
+  if (!existsSync(file)) {
+    const made: Credentials = { secret: randomBytes(32).toString('hex'), admin_token: newToken('tga') };
+    writeFileSync(`${file}.new`, JSON.stringify(made), { mode: 0o600, flush: true });
+    renameSync(`${file}.new`, file);
+  }
+  return JSON.parse(readFileSync(file, 'utf8')) as Credentials;
+}
+
+/**
+ * Embedded Temporal and Postgres, a worker and the gateway, all on loopback, with their state in one folder.
+ *
+ * @example
+ * const dev = await startDev({ config: 'toolgate.yaml', port: 0 });
+ * await dev.stop();
+ */
+export async function startDev(options: DevOptions = {}): Promise<RunningDev> {
+  const {
+    config = 'toolgate.yaml',
+    dataDir = '.toolgate',
+    log = createLog('warn'),
+    definitions,
+    onProgress,
+  } = options;
+  const usual = (purpose: string, wanted: number): Promise<number> =>
+    options.port === 0 ? Promise.resolve(0) : choosePort(purpose, wanted).catch(() => 0);
+  const port = await choosePort('the gateway', options.port ?? 8080);
+  const url = `http://127.0.0.1:${port}`;
+  const codecKeys = process.env.TOOLGATE_CODEC_KEYS || undefined;
+  const ports = { temporal: await usual('Temporal', 7233), ui: await usual('the Temporal UI', 8233) };
+  const servers = await startServers({
+    dataDir,
+    ports,
+    onProgress,
+    codecEndpoint: codecKeys && `${url}/codec`,
+  });
+  try {
+    const { databaseUrl, temporalAddress, temporalUi = '' } = servers;
+    const { secret, admin_token: adminToken } = credentialsIn(dataDir);
+    const env = {
+      ...process.env,
+      TOOLGATE_DEV_DATABASE_URL: databaseUrl,
+      ...(await options.prepare?.(servers)),
+    };
+    const temporal = { address: temporalAddress, uiUrl: temporalUi, codecKeys };
+    const settings = { config, databaseUrl, secret, adminToken, publicUrl: url, temporal, env };
+    const running = await startToolgate(settings, {
+      worker: 'all',
+      gateway: { port },
+      definitions,
+      dataDir,
+      log,
+    });
+    const failed = Promise.race([running.failed, servers.exited.then((error) => Promise.reject(error))]);
+    failed.catch(() => undefined);
+    return {
+      ...running,
+      url,
+      adminToken,
+      temporalAddress,
+      temporalUi,
+      databaseUrl,
+      failed,
+      stop: () => running.stop().finally(servers.stop),
+    };
+  } catch (error) {
+    await servers.stop();
+    throw error;
+  }
+}

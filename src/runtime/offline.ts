@@ -1,0 +1,150 @@
+import { z } from 'zod';
+import { lookUpFacts } from '../activities/facts.js';
+import type { Dispatcher } from '../activities/dependencies.js';
+import { anyJson } from '../policy/call.js';
+import { LABELS, type Labels } from '../policy/context.js';
+import type { Decision, Question } from '../policy/decision.js';
+import { toolFor } from '../policy/decide.js';
+import { parseRequest } from '../policy/exact-json.js';
+import { judge, untouched, type Judgement } from '../policy/judge.js';
+import { MAX_ARGUMENT_DEPTH } from '../policy/limits.js';
+import { problemsOf } from '../policy/manifest/problems.js';
+import type { Policy } from '../policy/policy.js';
+import { appearsIn } from '../policy/provenance.js';
+import type { Session } from '../store/sessions.js';
+import { Backends } from '../tools/backends.js';
+import { realPathsOf } from '../tools/real-path.js';
+
+const names = z.array(z.string());
+
+/** A call and its circumstances, written out. Other keys, such as a note or the expected verdict, are ignored. */
+export const caseSchema = z.looseObject({
+  role: z.string(),
+  principal: z.union([
+    z
+      .string()
+      .min(1)
+      .transform((id) => ({ id })),
+    z.object({ id: z.string().min(1) }).catchall(anyJson),
+  ]),
+  tool: z.string(),
+  args: anyJson.optional(),
+  agent: z.string().optional(),
+  scopes: names.optional(),
+  uncertain: z.boolean().optional(),
+  facts: z.record(z.string(), anyJson).optional(),
+  preview: anyJson.optional(),
+  session: z
+    .strictObject({
+      safe: z.boolean().optional(),
+      untrusted: z.boolean().optional(),
+      sensitive: z.boolean().optional(),
+      autonomous: z.boolean().default(false),
+      agent: z.string().optional(),
+      scopes: names.optional(),
+      tools: names.optional(),
+      /** The user's own words, for `trusted()`. */
+      prompt: z.string().default(''),
+    })
+    .prefault({}),
+});
+
+export type WrittenCase = z.infer<typeof caseSchema>;
+
+export function readCase(line: string): { written: WrittenCase } | { problem: string } {
+  const parsed = parseRequest(line, MAX_ARGUMENT_DEPTH + 1);
+  if (!parsed.ok) return { problem: `the line cannot be read: ${parsed.problem}` };
+  const read = caseSchema.safeParse(parsed.value);
+  return read.success
+    ? { written: read.data }
+    : {
+        problem: problemsOf(caseSchema, parsed.value, read.error.issues)
+          .map(({ message }) => message)
+          .join('; '),
+      };
+}
+
+export function verdictLine(decision: Decision): {
+  decision: Decision['verdict'];
+  code?: string;
+  rule?: string;
+  message?: string;
+} {
+  if (decision.verdict === 'deny')
+    return {
+      decision: 'deny',
+      code: decision.error.code,
+      rule: decision.rule,
+      message: decision.error.message,
+    };
+  return { decision: decision.verdict, ...decision.reasons[0] };
+}
+
+/** Judges calls with no server. Facts that are not given are looked up; no tool runs, and every counter is at zero. */
+export class OfflineJudge {
+  readonly #dispatcher: Dispatcher = { backends: new Backends(), env: process.env };
+
+  constructor(private readonly policy: Policy) {}
+
+  judge({
+    role,
+    principal,
+    tool,
+    args,
+    facts,
+    preview,
+    uncertain,
+    session: given,
+    ...rest
+  }: WrittenCase): Promise<Judgement> {
+    const { policy } = this;
+    const agent = rest.agent ?? given.agent ?? null;
+    const session: Session = {
+      ...{
+        id: 'offline',
+        rootId: 'offline',
+        parentId: null,
+        lineage: ['offline'],
+        issuerId: 'offline',
+        handoffCall: null,
+      },
+      ...{ createdAt: Date.now(), expiresAt: Date.now(), revoked: false },
+      ...{ role, principal, agent, agents: [agent ?? ''], autonomous: given.autonomous },
+      scopes: rest.scopes ?? given.scopes ?? [],
+      narrowedTo: given.tools ? [given.tools] : [],
+    };
+    const held = {
+      sensitive: given.sensitive,
+      untrusted: given.untrusted ?? (given.safe === false && !given.sensitive),
+    };
+    const labels: Labels = Object.fromEntries(
+      LABELS.filter((label) => held[label]).map((label) => [
+        label,
+        { call: 'given', tool: 'an earlier tool' },
+      ]),
+    );
+    const question: Question = {
+      caller: session,
+      tool,
+      args,
+      facts,
+      preview,
+      uncertain,
+      labels,
+      now: Date.now(),
+    };
+    const subject = { policy, session, callId: 'offline', tool: toolFor(policy, question) };
+    return judge(policy, question, {
+      facts: (wanted, converted, known) =>
+        lookUpFacts(this.#dispatcher, { ...subject, args: converted }, wanted, known),
+      trusted: (values) =>
+        Promise.resolve(Object.fromEntries(values.map((value) => [value, appearsIn(given.prompt, value)]))),
+      realPaths: realPathsOf,
+      levels: untouched,
+    });
+  }
+
+  close(): Promise<void> {
+    return this.#dispatcher.backends.close();
+  }
+}
