@@ -42,10 +42,7 @@ export async function startGateway(
   { host = '127.0.0.1', port = 8080, probesOnly, ...capacity }: GatewayOptions,
 ): Promise<RunningGateway> {
   const app: FastifyInstance = Fastify({
-    loggerInstance: gate.log.child(
-      {},
-      { level: gate.log.levelVal > 40 ? gate.log.level : 'warn' },
-    ) as FastifyBaseLogger,
+    loggerInstance: gate.log.child({}, { level: gate.log.levelVal > 40 ? gate.log.level : 'warn' }),
     bodyLimit: MAX_BODY_BYTES,
     requestTimeout: 60_000,
     exposeHeadRoutes: false,
