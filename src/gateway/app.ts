@@ -1,5 +1,5 @@
 import type { AddressInfo } from 'node:net';
-import Fastify, { type FastifyInstance } from 'fastify';
+import Fastify, { type FastifyBaseLogger, type FastifyInstance } from 'fastify';
 import type { Gate } from '../client/direct/gate.js';
 import { ToolgateError } from '../client/error.js';
 import { registerApi } from './api.js';
@@ -41,8 +41,13 @@ export async function startGateway(
   gate: Gate,
   { host = '127.0.0.1', port = 8080, probesOnly, ...capacity }: GatewayOptions,
 ): Promise<RunningGateway> {
-  const app: FastifyInstance = Fastify({
-    loggerInstance: gate.log.child({}, { level: gate.log.levelVal > 40 ? gate.log.level : 'warn' }),
+  // Fastify logs each request at `info`; the ledger's own lines say more.
+  const loggerInstance: FastifyBaseLogger = gate.log.child(
+    {},
+    { level: gate.log.levelVal > 40 ? gate.log.level : 'warn' },
+  );
+  const app = Fastify({
+    loggerInstance,
     bodyLimit: MAX_BODY_BYTES,
     requestTimeout: 60_000,
     exposeHeadRoutes: false,
