@@ -2,8 +2,14 @@ import type { z } from 'zod';
 import { accessOperations } from './access.js';
 import { callOperations } from './calls.js';
 import { controlOperations } from './control.js';
+import { insightOperations } from './insight.js';
 
-export const operations = { ...accessOperations, ...callOperations, ...controlOperations };
+export const operations = {
+  ...accessOperations,
+  ...callOperations,
+  ...controlOperations,
+  ...insightOperations,
+};
 
 export type OperationName = keyof typeof operations;
 export type Input<Name extends OperationName> = z.input<(typeof operations)[Name]['input']>;

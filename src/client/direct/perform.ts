@@ -8,6 +8,7 @@ import { catalogueHandlers } from './catalogue.js';
 import { decideHandlers } from './decide.js';
 import type { Asking, Gate, Handlers } from './gate.js';
 import { guardHandlers } from './guard.js';
+import { insightHandlers } from './insight.js';
 import { rollbackHandlers } from './rollback.js';
 import { settleHandlers } from './settle.js';
 import { switchHandlers } from './switches.js';
@@ -18,6 +19,7 @@ const handlers: Handlers<OperationName> = {
   ...catalogueHandlers,
   ...decideHandlers,
   ...guardHandlers,
+  ...insightHandlers,
   ...rollbackHandlers,
   ...settleHandlers,
   ...switchHandlers,
