@@ -67,5 +67,16 @@ export default tseslint.config(
     rules: { '@typescript-eslint/explicit-module-boundary-types': 'error' },
   },
   { files: ['test/**'], languageOptions: { globals: globals.jest } },
+  {
+    files: ['src/gateway/console/browser/**/*.ts'],
+    languageOptions: { globals: globals.browser },
+    rules: {
+      // Users' text must stay text.
+      'no-restricted-properties': [
+        'error',
+        ...['innerHTML', 'outerHTML', 'insertAdjacentHTML'].map((property) => ({ property })),
+      ],
+    },
+  },
   ...directions,
 );

@@ -9,3 +9,5 @@ export { ManifestError } from './policy/manifest/problems.js';
 export type { Policy } from './policy/policy.js';
 export { startDev, type DevOptions, type RunningDev } from './runtime/dev.js';
 export { connectDirect, startToolgate, type RunningToolgate, type StartOptions } from './runtime/start.js';
+export { readText } from './config/files.js';
+export { leavePointer, type DevInfo } from './dev/pointer.js';

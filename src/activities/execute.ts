@@ -37,13 +37,8 @@ export function mayResend({ idempotent }: Tool, action: Action, attempts: number
 }
 
 /** After an attempt that may have worked, a failure says nothing about that attempt. Only SQL's own record can. */
-export function afterDoubt(outcome: Outcome, action: Action): Outcome {
-  if (
-    outcome.kind !== 'failed' ||
-    (action.kind === 'sql' && outcome.code !== 'unavailable' && outcome.code !== 'timeout')
-  )
-    return outcome;
-  return { ...outcome, kind: 'unknown' };
+export function afterDoubt(outcome: Outcome): Outcome {
+  return outcome.kind === 'failed' && !outcome.neverRan ? { ...outcome, kind: 'unknown' } : outcome;
 }
 
 /** Runs `work` in one of the tool's slots, on a verdict that still holds. */
@@ -122,7 +117,7 @@ async function attempt(deps: Dependencies, found: Case, speaker: Speaker, run: A
     deadline,
     preview: call.preview?.value,
   });
-  const outcome = call.attempt > 1 ? afterDoubt(sent, run) : sent;
+  const outcome = call.attempt > 1 ? afterDoubt(sent) : sent;
   if (outcome.kind === 'unknown' && mayResend(tool, run, call.attempt))
     return { ...call, afterMs: backOff(call.attempt) };
   const ending =

@@ -90,7 +90,14 @@ export async function invoke(
       action.kind === 'function' ||
       (action.kind === 'mcp' && policy.manifest.mcp_servers[action.server]?.command);
     const given = local && tool?.guards ? withAbsolutePaths(tool.guards, args, policy.baseDir) : args;
-    const outcome = await deps.backends.run(action, { ...errand, policy, args: given, context, scope });
+    const outcome = await deps.backends.run(action, {
+      ...errand,
+      policy,
+      deadline,
+      args: given,
+      context,
+      scope,
+    });
     return scrubbed(outcome, [...Object.values(secrets), ...ambient]);
   } finally {
     clearTimeout(timer);

@@ -68,7 +68,7 @@ export async function undo(deps: Dependencies, found: Case, actor: string): Prom
     deadline,
     result: call.result?.value ?? null,
   });
-  const outcome = resending ? afterDoubt(sent, action) : sent;
+  const outcome = resending ? afterDoubt(sent) : sent;
   if (outcome.kind !== 'unknown' || !mayResend(tool, action, claim.attempt))
     return record(deps, claimed, outcome, actor);
   await deps.store.transact((tx) => moveCall(tx, claimed, { leaseUntil: new Date() }));

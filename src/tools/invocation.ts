@@ -18,6 +18,8 @@ export interface Invocation {
   /** What the action's templates and parameters can name. */
   scope: Scope;
   timeoutMs: number;
+  /** When the context's signal aborts, in milliseconds. */
+  deadline: number;
 }
 
 export type ActionOf<Kind extends Action['kind']> = Extract<Action, { kind: Kind }>;

@@ -12,6 +12,8 @@ export interface Fault {
   detail: string;
   /** Set when no request could be built from the call's values. */
   unsent?: true;
+  /** Set when the back end's own record shows that no earlier attempt had an effect either. */
+  neverRan?: boolean;
 }
 
 /** What a back end knows after one dispatch. Back ends return this and do not throw. */

@@ -4,7 +4,7 @@ import { valueOf } from '../policy/cel/expression.js';
 import { canonicalJson, isObject, type Json, type JsonObject } from '../policy/json.js';
 import type { Database } from '../policy/manifest/actions.js';
 import { timedOut, unsendable, type ActionOf, type Invocation } from './invocation.js';
-import { describeError, MAX_RESULT_BYTES, type Outcome } from './outcome.js';
+import { describeError, MAX_RESULT_BYTES, type Fault, type Outcome } from './outcome.js';
 import { exactTypes } from './sql-types.js';
 
 export const EFFECTS_TABLE =
@@ -14,6 +14,8 @@ interface Statement {
   action: ActionOf<'sql'>;
   params: Json[];
   invocation: Invocation;
+  /** Set once a write has found that its key is new. */
+  keyIsNew?: boolean;
 }
 
 type Rows = { rows: JsonObject[]; affected?: number; truncated?: true };
@@ -53,6 +55,7 @@ async function writeOnce(client: pg.PoolClient, statement: Statement): Promise<J
     );
     return JSON.parse(earlier.rows[0]?.result ?? 'null') as Json;
   }
+  statement.keyIsNew = true;
   const value = await fetchRows(client, statement);
   if (
     isObject(preview) &&
@@ -83,7 +86,7 @@ function withoutVolatile(first: Rows, second: Rows): Rows {
   return { ...first, rows: first.rows.map((row, index) => steady(row, second.rows[index])) };
 }
 
-function faultOf(error: unknown, timeoutMs: number): Outcome {
+function faultOf(error: unknown, timeoutMs: number): Extract<Outcome, Fault> {
   const detail = describeError(error);
   if (error instanceof OverLimit)
     return { kind: 'failed', code: 'resource_limit', note: `${error.message} Nothing was changed.`, detail };
@@ -141,7 +144,7 @@ export class SqlBackend {
       source.hasEffectsTable = undefined;
       // Closing the connection rolls back whatever it had open.
       client.release(true);
-      return faultOf(error, invocation.timeoutMs);
+      return { ...faultOf(error, invocation.timeoutMs), neverRan: statement.keyIsNew };
     }
   }
 
@@ -154,7 +157,7 @@ export class SqlBackend {
     const inTransaction = async <T>(work: () => Promise<T>): Promise<T> => {
       invocation.context.signal.throwIfAborted();
       // Just under the deadline, so that Postgres says for certain that it stopped before the caller gives up.
-      const limit = Math.ceil(invocation.timeoutMs * 0.9);
+      const limit = Math.max(1, Math.floor((invocation.deadline - Date.now()) * 0.9));
       await client.query(
         `begin ${action.mode === 'read' ? 'read only' : ''}; set local statement_timeout = ${limit};
          set local idle_in_transaction_session_timeout = ${limit + 1000}; set local time zone 'UTC';

@@ -19,7 +19,7 @@ tools:
   - &act
     name: act
     input_schema: { type: object }
-    timeout: 1s
+    timeout: 3s
     run: { http: { url: '\${URL}/act' } }
     undo: { http: { url: '\${URL}/undo' } }
   - { <<: *act, name: repeatable, idempotent: true }
@@ -31,7 +31,7 @@ tools:
   - { <<: *act, name: needs_one, authorization: several.id > 0 }
   - { <<: *act, name: needs_chain, authorization: 'sibling != null && sibling.price > item.price && flag.on' }
   - { name: final, input_schema: { type: object }, run: { http: { url: '\${URL}/act' } } }
-  - { name: look, side_effect: read, timeout: 1s, input_schema: { type: object }, run: { http: { url: '\${URL}/act' } } }
+  - { name: look, side_effect: read, timeout: 3s, input_schema: { type: object }, run: { http: { url: '\${URL}/act' } } }
   - { name: one_at_a_time, side_effect: read, concurrency: 1, input_schema: { type: object }, run: { http: { url: '\${URL}/gate' } } }
   - name: fetch
     side_effect: read
@@ -45,7 +45,7 @@ tools:
   - { name: sneaky, side_effect: read, run: { sql: { query: 'delete from items returning id' } } }
   - { name: stacked, run: { sql: { query: 'select 1; delete from items' } } }
   - { name: forbidden, side_effect: read, run: { sql: { query: 'select * from private' } } }
-  - { name: slow, timeout: 500ms, preview: false, run: { sql: { query: 'select pg_sleep(30)' } } }
+  - { name: slow, timeout: 2s, preview: false, run: { sql: { query: 'select pg_sleep(30)' } } }
   - { name: too_wide, run: { sql: { query: 'update items set price = 0', max_rows: 2 } } }
   - &add
     name: add
@@ -60,7 +60,7 @@ const definitions = [
   defineTool({
     name: 'fn',
     side_effect: 'write',
-    timeout: '300ms',
+    timeout: '2s',
     arguments: z.object({ how: z.string() }),
     run({ how }) {
       if (how === 'refuse') throw new ToolError('The order is already closed.');
@@ -92,16 +92,23 @@ beforeAll(async () => {
   service = await startService({
     act({ url, body = {}, headers }, response) {
       const attempt = service.sent('act', { id: headers['idempotency-key'] ?? '' }).length;
-      const how = (body.script ?? [body.how ?? url.split('/')[2]])[attempt - 1] ?? body.how ?? url.split('/')[2];
+      const how =
+        (body.script ?? [body.how ?? url.split('/')[2]])[attempt - 1] ?? body.how ?? url.split('/')[2];
       if (how === 'hang') return;
       if (how === 'drop') return void response.destroy();
       if (Number(how)) return void response.writeHead(Number(how)).end('{"message":"Not today."}');
       return body.bytes ? { receipt: 'r', text: 'x'.repeat(body.bytes) } : { echo: body };
     },
-    undo: ({ body }, response) => (body.args.undo === 'hang' ? undefined : body.args.undo && service.refuseUndo ? void response.writeHead(422).end() : {}),
+    undo: ({ body }, response) =>
+      body.args.undo === 'hang'
+        ? undefined
+        : body.args.undo && service.refuseUndo
+          ? void response.writeHead(422).end()
+          : {},
     reconcile: ({ body }) => ({ outcome: body.args.finding, result: { receipt: body.key } }),
     gate: () => gate.then(() => ({})),
-    hop: ({ url }, response) => void response.writeHead(302, { location: decodeURIComponent(url.split('?')[1]) }).end(),
+    hop: ({ url }, response) =>
+      void response.writeHead(302, { location: decodeURIComponent(url.split('?')[1]) }).end(),
     page: () => ({ ok: true }),
   });
   const SHOP = `${process.env.TEST_DATABASE_URL}?options=-c%20search_path%3D${name}`;
@@ -127,7 +134,10 @@ describe('an effect', () => {
   });
 
   test('that never left is a failure, not a doubt', async () => {
-    expect(await session.call('closed', {})).toMatchObject({ status: 'failed', error: { code: 'unavailable' } });
+    expect(await session.call('closed', {})).toMatchObject({
+      status: 'failed',
+      error: { code: 'unavailable' },
+    });
   });
 
   test('that is idempotent is sent again with the same key, and a later refusal does not clear the doubt', async () => {
@@ -142,14 +152,25 @@ describe('an effect', () => {
     ['maybe', 'in_doubt'],
   ])('whose reconcile hook says %s is %s', async (finding, status) => {
     const call = await session.call('reconciled', { how: 'drop', finding });
-    expect([call.status, call.result?.receipt, service.sent('act', call).length]).toEqual([status, status === 'succeeded' ? call.id : undefined, 1]);
+    expect([call.status, call.result?.receipt, service.sent('act', call).length]).toEqual([
+      status,
+      status === 'succeeded' ? call.id : undefined,
+      1,
+    ]);
   });
 
   test('in doubt is not undone blindly; once settled, it can be', async () => {
     const call = await session.call('act', { how: 'drop' });
-    expect(await stack.operator.rollback({ session: session.id })).toMatchObject({ undone: [], not_undoable: [call.id] });
-    expect((await stack.operator.settle(call.id, { outcome: 'succeeded', result: { receipt: 7 } })).status).toBe('succeeded');
-    await expect(stack.operator.settle(call.id, { outcome: 'failed' })).rejects.toMatchObject({ status: 409 });
+    expect(await stack.operator.rollback({ session: session.id })).toMatchObject({
+      undone: [],
+      not_undoable: [call.id],
+    });
+    expect(
+      (await stack.operator.settle(call.id, { outcome: 'succeeded', result: { receipt: 7 } })).status,
+    ).toBe('succeeded');
+    await expect(stack.operator.settle(call.id, { outcome: 'failed' })).rejects.toMatchObject({
+      status: 409,
+    });
     expect((await stack.operator.rollback({ call: call.id })).undone).toEqual([call.id]);
     expect(service.sent('undo', call).map(({ body }) => body.result)).toEqual([{ receipt: 7 }]);
   });
@@ -160,7 +181,11 @@ describe('an effect', () => {
     ['something off its schema', 'shaped', {}, undefined],
   ])('that returns %s counts as executed, once, and can be undone', async (_, tool, args, length) => {
     const call = await session.call(tool, args);
-    expect([call.status, call.result?.text.length, call.error?.code]).toEqual(['succeeded', length, length ? undefined : 'invalid_result']);
+    expect([call.status, call.result?.text.length, call.error?.code]).toEqual([
+      'succeeded',
+      length,
+      length ? undefined : 'invalid_result',
+    ]);
     expect((await stack.historyText(call.id)).length).toBeLessThan(20_000);
     expect((await stack.operator.rollback({ call: call.id })).undone).toEqual([call.id]);
     expect([service.sent('act', call).length, service.sent('undo', call).length]).toEqual([1, 1]);
@@ -180,16 +205,22 @@ describe('a function', () => {
     ['refuse', { status: 'failed', error: { message: 'The tool said: The order is already closed.' } }],
     ['crash', { status: 'in_doubt' }],
     ['hang', { status: 'in_doubt', error: { details: { cause: 'timeout' } } }],
-  ])('that is told to %s', async (how, expected) => expect(await session.call(definitions[1], { how })).toMatchObject(expected));
+  ])('that is told to %s', async (how, expected) =>
+    expect(await session.call(definitions[1], { how })).toMatchObject(expected),
+  );
 });
 
 describe('a read', () => {
   test('has a deadline', async () => {
-    expect(await session.call('look', { how: 'hang' })).toMatchObject({ status: 'failed', error: { code: 'timeout' } });
+    expect(await session.call('look', { how: 'hang' })).toMatchObject({
+      status: 'failed',
+      error: { code: 'timeout' },
+    });
   });
 
   test('follows a redirect only to an allowed host', async () => {
-    const via = (target) => session.call('fetch', { url: `${service.url}/hop?${encodeURIComponent(`${target.url}/page`)}` });
+    const via = (target) =>
+      session.call('fetch', { url: `${service.url}/hop?${encodeURIComponent(`${target.url}/page`)}` });
     expect((await via(service)).result).toEqual({ ok: true });
     expect((await via(elsewhere)).status).toBe('failed');
     expect((await session.call('fetch', { url: `${elsewhere.url}/page` })).status).toBe('denied');
@@ -209,15 +240,25 @@ describe('a read', () => {
 });
 
 describe('facts', () => {
-  test.each(['needs_fact', 'needs_one'])('%s: one that is down or ambiguous denies the call', async (tool) => {
-    const call = await session.call(tool, {});
-    expect([call.error.code, service.sent('act', call).length]).toEqual(['policy_error', 0]);
-    expect((await stack.operator.get(call.id)).fault).toMatch(/HTTP 500|several rows/);
-  });
+  test.each(['needs_fact', 'needs_one'])(
+    '%s: one that is down or ambiguous denies the call',
+    async (tool) => {
+      const call = await session.call(tool, {});
+      expect([call.error.code, service.sent('act', call).length]).toEqual(['policy_error', 0]);
+      expect((await stack.operator.get(call.id)).fault).toMatch(/HTTP 500|several rows/);
+    },
+  );
 
   test('can come from SQL and functions and read each other; not found is null', async () => {
-    const calls = await Promise.all([{ id: 1 }, { id: 3 }, { id: 9 }, {}].map((args) => session.call('needs_chain', args)));
-    expect(calls.map((call) => call.error?.code)).toEqual([undefined, 'not_authorized', 'not_authorized', 'not_authorized']);
+    const calls = await Promise.all(
+      [{ id: 1 }, { id: 3 }, { id: 9 }, {}].map((args) => session.call('needs_chain', args)),
+    );
+    expect(calls.map((call) => call.error?.code)).toEqual([
+      undefined,
+      'not_authorized',
+      'not_authorized',
+      'not_authorized',
+    ]);
   });
 });
 
@@ -225,24 +266,34 @@ describe('SQL', () => {
   test('binds values, caps rows and changes no value', async () => {
     expect((await session.call('find', { name: "'; delete from items; --" })).result).toEqual({ rows: [] });
     const { result } = await session.call('find', { name: '%' });
-    expect(result).toMatchObject({ truncated: true, rows: [{ id: 1, price: 1.5, big: '9007199254740993', at: '2026-01-01T00:00:00.123456Z' }, { id: 2 }] });
+    expect(result).toMatchObject({
+      truncated: true,
+      rows: [{ id: 1, price: 1.5, big: '9007199254740993', at: '2026-01-01T00:00:00.123456Z' }, { id: 2 }],
+    });
   });
 
   test.each([
     ['sneaky', 'tool_error', /read-only/],
     ['stacked', 'tool_error', /multiple commands/],
     ['forbidden', 'tool_error', /permission denied/],
-    ['slow', 'timeout', /limit of 0.5 s/],
+    ['slow', 'timeout', /limit of 2 s/],
     ['too_wide', 'resource_limit', /limit of 2 rows/],
   ])('%s fails for certain and changes nothing', async (tool, code, fault) => {
     const call = await session.call(tool);
-    expect(await stack.operator.get(call.id)).toMatchObject({ status: 'failed', error: { code }, fault: expect.stringMatching(fault) });
+    expect(await stack.operator.get(call.id)).toMatchObject({
+      status: 'failed',
+      error: { code },
+      fault: expect.stringMatching(fault),
+    });
     expect((await shop.query('select sum(price) from items')).rows).toEqual([{ sum: '7.5' }]);
   });
 
   test('previews a write for free, and an approval holds although ids and times differ on each run', async () => {
     const call = await session.call('add_gated', { name: 'gated' });
-    expect(call.preview).toEqual({ affected: 1, rows: [{ id: '(set when it runs)', name: 'gated', at: '(set when it runs)' }] });
+    expect(call.preview).toEqual({
+      affected: 1,
+      rows: [{ id: '(set when it runs)', name: 'gated', at: '(set when it runs)' }],
+    });
     expect(await logged('gated')).toBe(0);
     expect((await (await stack.approver()).approve(call)).status).toBe('succeeded');
     expect(await logged('gated')).toBe(1);
@@ -250,11 +301,25 @@ describe('SQL', () => {
     expect(await logged('gated')).toBe(0);
   });
 
+  test('a write that always times out ends, also when it is sent again after a crash', async () => {
+    const call = await session.call('slow');
+    await stack.temporal.workflow.getHandle(call.id).result();
+    await stack.sql(
+      `update calls set state = 'executing', due_at = now(), lease_until = now() where id = $1`,
+      [call.id],
+    );
+    stack.gate.store.bus.announce('sweep');
+    expect((await session.wait(call.id)).status).toBe('failed');
+  });
+
   test('a write whose outcome was never recorded is found again, not made again', async () => {
     const call = await session.call('add', { name: 'once' });
     await stack.temporal.workflow.getHandle(call.id).result();
     // The ledger as a worker leaves it that dies just after the tool's commit.
-    await stack.sql(`update calls set state = 'executing', result = null, due_at = now(), lease_until = now() where id = $1`, [call.id]);
+    await stack.sql(
+      `update calls set state = 'executing', result = null, due_at = now(), lease_until = now() where id = $1`,
+      [call.id],
+    );
     stack.gate.store.bus.announce('sweep');
     expect((await session.wait(call.id)).result).toEqual(call.result);
     expect(await logged('once')).toBe(1);
@@ -274,20 +339,40 @@ describe('rollback', () => {
     service.refuseUndo = true;
 
     const { steps } = await stack.operator.planRollback({ session: session.id });
-    expect(steps.map(({ call, undo }) => [call, Boolean(undo)])).toEqual([[last.id, true], [final.id, false], [stuck.id, true], [first.id, true]]);
+    expect(steps.map(({ call, undo }) => [call, Boolean(undo)])).toEqual([
+      [last.id, true],
+      [final.id, false],
+      [stuck.id, true],
+      [first.id, true],
+    ]);
     const before = service.sent('undo').length;
-    expect(await stack.operator.rollback({ session: session.id })).toMatchObject({ undone: [last.id, first.id], failed: [stuck.id], not_undoable: [final.id] });
-    expect(service.sent('undo').slice(before).map(({ body }) => body)).toEqual([last, stuck, first].map(({ args, result }) => ({ args, result })));
-    expect([(await session.get(first.id)).status, (await session.get(waiting.id)).status]).toEqual(['rolled_back', 'cancelled']);
+    expect(await stack.operator.rollback({ session: session.id })).toMatchObject({
+      undone: [last.id, first.id],
+      failed: [stuck.id],
+      not_undoable: [final.id],
+    });
+    expect(
+      service
+        .sent('undo')
+        .slice(before)
+        .map(({ body }) => body),
+    ).toEqual([last, stuck, first].map(({ args, result }) => ({ args, result })));
+    expect([(await session.get(first.id)).status, (await session.get(waiting.id)).status]).toEqual([
+      'rolled_back',
+      'cancelled',
+    ]);
 
     service.refuseUndo = false;
     await Promise.all([1, 2, 3].map(() => stack.operator.rollback({ session: session.id })));
-    expect([first, last, stuck, bystander].map((call) => service.sent('undo', call).length)).toEqual([1, 1, 2, 0]);
+    expect([first, last, stuck, bystander].map((call) => service.sent('undo', call).length)).toEqual([
+      1, 1, 2, 0,
+    ]);
   });
 
   test('does not repeat an undo whose outcome is unknown', async () => {
     const call = await session.call('act', { undo: 'hang' });
-    for (const round of [1, 2]) expect([round, (await stack.operator.rollback({ call: call.id })).failed]).toEqual([round, [call.id]]);
+    for (const round of [1, 2])
+      expect([round, (await stack.operator.rollback({ call: call.id })).failed]).toEqual([round, [call.id]]);
     expect(service.sent('undo', call)).toHaveLength(1);
     expect((await stack.operator.settle(call.id, { outcome: 'succeeded' })).status).toBe('rolled_back');
   });
@@ -304,7 +389,11 @@ tools:
     const apart = await startStack(manifest, { env, worker: false });
     const kill = (worker) => worker.kill('SIGKILL') && once(worker, 'exit');
     try {
-      const [first, agent, approver] = await Promise.all([apart.spawnWorker(), apart.session(), apart.approver()]);
+      const [first, agent, approver] = await Promise.all([
+        apart.spawnWorker(),
+        apart.session(),
+        apart.approver(),
+      ]);
       const waiting = await agent.call('gated');
       await kill(first);
       const second = await apart.spawnWorker();

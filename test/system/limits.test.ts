@@ -21,7 +21,7 @@ tools:
   - &act { name: act, input_schema: { type: object }, run: { http: { url: '\${URL}/act' } }, undo: { http: { url: '\${URL}/act' } } }
   - { <<: *act, name: limited, rate_limit: 30/h/global }
   - { <<: *act, name: pooled, cost: { pool: 10 } }
-  - { <<: *act, name: sliding, rate_limit: 2/3s/session, constraints: ['!has(args.bad)'] }
+  - { <<: *act, name: sliding, rate_limit: 2/5s/session, constraints: ['!has(args.bad)'] }
   - { <<: *act, name: refund, cost: { money: args.cents }, requires_approval_above: { cents: 40 } }
   - { <<: *act, name: softly, cost: { soft: 6 } }
   - { <<: *act, name: think, cost: { tokens: 1 } }
@@ -60,12 +60,21 @@ export const isolated = defineTool({
 
 const planted = () => `pl4nted${randomBytes(12).toString('hex')}`;
 const SECRETS = { env: planted(), file: planted(), header: planted() };
-const INTERNALS = 'at query (/srv/app/db.js:10:5)\nselect * from cards; postgres://app:hunter2hunter2@db.internal/prod';
+const INTERNALS =
+  'at query (/srv/app/db.js:10:5)\nselect * from cards; postgres://app:hunter2hunter2@db.internal/prod';
 
 let stack: Stack, service, session;
 let principals = 0;
-const tally = (calls) => calls.reduce((counts, { status, error }) => ({ ...counts, [error?.code ?? status]: (counts[error?.code ?? status] ?? 0) + 1 }), {});
-const notices = async (kind) => (await stack.sql('select 1 from notices where session_id = $1 and kind = $2', [session.id, kind])).length;
+const tally = (calls) =>
+  calls.reduce(
+    (counts, { status, error }) => ({
+      ...counts,
+      [error?.code ?? status]: (counts[error?.code ?? status] ?? 0) + 1,
+    }),
+    {},
+  );
+const notices = async (kind) =>
+  (await stack.sql('select 1 from notices where session_id = $1 and kind = $2', [session.id, kind])).length;
 
 beforeAll(async () => {
   service = await startService({
@@ -79,7 +88,11 @@ beforeAll(async () => {
     },
   });
   const env = { URL: service.url, PLANTED: SECRETS.env, API_TOKEN: SECRETS.header };
-  stack = await startStack(MANIFEST, { env, worker: false, files: { 'tools.js': MODULE, 'key.txt': `${SECRETS.file}\n` } });
+  stack = await startStack(MANIFEST, {
+    env,
+    worker: false,
+    files: { 'tools.js': MODULE, 'key.txt': `${SECRETS.file}\n` },
+  });
   await Promise.all([stack.spawnWorker(), stack.spawnWorker()]);
 });
 beforeEach(async () => (session = await stack.session({ principal: { id: `p${++principals}` } })));
@@ -89,25 +102,41 @@ describe('200 concurrent calls over two workers', () => {
   test.each([
     ['limited', 'rate_limited'],
     ['pooled', 'budget_exceeded'],
-  ])('to %s run exactly 30', async (tool, code) => {
-    const before = stack.logs.length;
-    const calls = await Promise.all(Array.from({ length: 200 }, () => session.call(tool, { tool })));
-    expect(tally(calls)).toEqual({ succeeded: 30, [code]: 170 });
-    expect(service.requests.filter(({ body }) => body?.tool === tool)).toHaveLength(30);
-    expect(new Set(stack.logs.slice(before).join('').match(/(?<="pid":)\d+(?=[^\n]*"msg":"denied")/g)).size).toBe(2);
-  }, 180_000);
+  ])(
+    'to %s run exactly 30',
+    async (tool, code) => {
+      const before = stack.logs.length;
+      const calls = await Promise.all(Array.from({ length: 200 }, () => session.call(tool, { tool })));
+      expect(tally(calls)).toEqual({ succeeded: 30, [code]: 170 });
+      expect(service.requests.filter(({ body }) => body?.tool === tool)).toHaveLength(30);
+      expect(
+        new Set(
+          stack.logs
+            .slice(before)
+            .join('')
+            .match(/(?<="pid":)\d+(?=[^\n]*"msg":"denied")/g),
+        ).size,
+      ).toBe(2);
+    },
+    180_000,
+  );
 });
 
 describe('a rate limit', () => {
   test('says when to retry and then slides; denials and replays use none of it', async () => {
     await session.call('sliding', { bad: true });
-    const replays = await Promise.all([1, 2, 3].map(() => session.call('sliding', {}, { idempotencyKey: 'k' })));
+    const replays = await Promise.all(
+      [1, 2, 3].map(() => session.call('sliding', {}, { idempotencyKey: 'k' })),
+    );
     expect(tally(replays)).toEqual({ succeeded: 3 });
     const child = await session.delegate();
     const burst = await Promise.all([1, 2, 3].map((n) => child.call('sliding', { n })));
     const { error } = burst.find(({ status }) => status === 'denied');
     expect(tally(burst).succeeded).toBeGreaterThanOrEqual(1);
-    expect(error).toMatchObject({ code: 'rate_limited', message: expect.stringMatching(/Try again in [123] s/) });
+    expect(error).toMatchObject({
+      code: 'rate_limited',
+      message: expect.stringMatching(/Try again in [1-5] s/),
+    });
     await new Promise((resolve) => setTimeout(resolve, error.details.retry_after_seconds * 1000));
     expect((await session.call('sliding', {})).status).toBe('succeeded');
   });
@@ -118,8 +147,18 @@ describe('a budget', () => {
 
   test('stops many refunds that are each under the threshold, across sessions, and warns first', async () => {
     const other = await stack.session({ principal: { id: `p${principals}` } });
-    const calls = [await refund(39.9), await refund(30.1, {}, other), await refund(30), await refund(0.01, {}, await other.delegate())];
-    expect(calls.map((call) => call.error?.code ?? call.warnings)).toEqual([undefined, undefined, [expect.stringContaining('100 of 100')], 'budget_exceeded']);
+    const calls = [
+      await refund(39.9),
+      await refund(30.1, {}, other),
+      await refund(30),
+      await refund(0.01, {}, await other.delegate()),
+    ];
+    expect(calls.map((call) => call.error?.code ?? call.warnings)).toEqual([
+      undefined,
+      undefined,
+      [expect.stringContaining('100 of 100')],
+      'budget_exceeded',
+    ]);
     expect(await notices('budget_low')).toBe(1);
     expect((await refund(-50)).error.code).toBe('policy_error');
   });
@@ -136,7 +175,11 @@ describe('a budget', () => {
     expect((await refund(30, { status: 500 })).status).toBe('in_doubt');
     expect((await refund(2)).error.code).toBe('budget_exceeded');
     await stack.operator.rollback({ call: edited.id });
-    expect([(await refund(40)).status, (await refund(30)).status, (await refund(3)).status]).toEqual(['succeeded', 'succeeded', 'denied']);
+    expect([(await refund(40)).status, (await refund(30)).status, (await refund(3)).status]).toEqual([
+      'succeeded',
+      'succeeded',
+      'denied',
+    ]);
   });
 
   test('can ask for approval at its ceiling', async () => {
@@ -148,10 +191,16 @@ describe('a budget', () => {
 
   test('counts usage from outside once, and a new agent name opens no new allowance', async () => {
     const [first, second] = await Promise.all([1, 2].map(() => stack.session({ agent: 'thinker' })));
-    const report = (to, amount) => stack.admin.reportUsage(to.id, { budget: 'tokens', amount, idempotency_key: 'r1' });
-    expect([(await report(first, 500)).exhausted, (await report(first, 500)).exhausted]).toEqual([false, false]);
+    const report = (to, amount) =>
+      stack.admin.reportUsage(to.id, { budget: 'tokens', amount, idempotency_key: 'r1' });
+    expect([(await report(first, 500)).exhausted, (await report(first, 500)).exhausted]).toEqual([
+      false,
+      false,
+    ]);
     expect((await report(second, 500)).exhausted).toBe(true);
-    expect((await (await first.delegate({ agent: 'fresh' })).call('think', {})).error.code).toBe('budget_exceeded');
+    expect((await (await first.delegate({ agent: 'fresh' })).call('think', {})).error.code).toBe(
+      'budget_exceeded',
+    );
     expect((await session.call('think', {})).status).toBe('succeeded');
   });
 });
@@ -164,13 +213,20 @@ test('a session has a limit on pending approvals', async () => {
 describe('the loop breaker', () => {
   test('suspends a tool for one session after the same failure five times, until an operator lifts it', async () => {
     const fail = async (times) => {
-      for (let n = 0; n < times; n++) expect((await session.call('act', { status: 422 })).status).toBe('failed');
+      for (let n = 0; n < times; n++)
+        expect((await session.call('act', { status: 422 })).status).toBe('failed');
     };
     await fail(4);
     await session.call('act', {});
     await fail(5);
-    expect((await session.call('act', {})).error).toMatchObject({ code: 'tool_disabled', message: expect.stringContaining('5 times') });
-    expect([(await (await stack.session()).call('act', {})).status, await notices('loop_broken')]).toEqual(['succeeded', 1]);
+    expect((await session.call('act', {})).error).toMatchObject({
+      code: 'tool_disabled',
+      message: expect.stringContaining('5 times'),
+    });
+    expect([(await (await stack.session()).call('act', {})).status, await notices('loop_broken')]).toEqual([
+      'succeeded',
+      1,
+    ]);
     await stack.operator.enable({ session: session.id });
     expect((await session.call('act', {})).status).toBe('succeeded');
   });
@@ -183,18 +239,41 @@ describe('the loop breaker', () => {
 
 describe('secrets', () => {
   test('reach the tool and nothing else, and an operator finds the details of an error by its id', async () => {
-    const calls = [await session.call('leaky', {}), await session.call('leaky', { status: 400 }), await session.call('leaky', { status: 500 })];
-    const minted = service.sent('mint').filter(({ body }) => body.id === session.id).map((request) => request.minted.value);
+    const calls = [
+      await session.call('leaky', {}),
+      await session.call('leaky', { status: 400 }),
+      await session.call('leaky', { status: 500 }),
+    ];
+    const minted = service
+      .sent('mint')
+      .filter(({ body }) => body.id === session.id)
+      .map((request) => request.minted.value);
     expect(minted).toHaveLength(1);
-    expect(service.sent('leak', calls[0])[0].headers['x-keys']).toBe(`${SECRETS.env} ${SECRETS.file} ${minted[0]}`);
+    expect(service.sent('leak', calls[0])[0].headers['x-keys']).toBe(
+      `${SECRETS.env} ${SECRETS.file} ${minted[0]}`,
+    );
     expect(calls[0].result.message).toContain('[secret]');
 
-    const histories = await Promise.all(calls.map(({ id }) => stack.temporal.workflow.getHandle(id).result().then(() => stack.historyText(id))));
-    const tables = await Promise.all(['audit', 'calls', 'sources', 'notices', 'minted_secrets', 'manifests'].map((table) => stack.sql(`select * from ${table}`)));
+    const histories = await Promise.all(
+      calls.map(({ id }) =>
+        stack.temporal.workflow
+          .getHandle(id)
+          .result()
+          .then(() => stack.historyText(id)),
+      ),
+    );
+    const tables = await Promise.all(
+      ['audit', 'calls', 'sources', 'notices', 'minted_secrets', 'manifests'].map((table) =>
+        stack.sql(`select * from ${table}`),
+      ),
+    );
     const everywhere = JSON.stringify([calls, histories, tables, stack.logs]);
     for (const secret of [...Object.values(SECRETS), ...minted]) expect(everywhere).not.toContain(secret);
-    expect(JSON.stringify([calls, histories, tables[0], stack.logs])).not.toMatch(/db\.js|from cards|hunter2/);
-    for (const { error } of calls.slice(1)) expect((await stack.operator.get(error.details.error_id)).fault).toContain('select * from cards');
+    expect(JSON.stringify([calls, histories, tables[0], stack.logs])).not.toMatch(
+      /db\.js|from cards|hunter2/,
+    );
+    for (const { error } of calls.slice(1))
+      expect((await stack.operator.get(error.details.error_id)).fault).toContain('select * from cards');
 
     await session.end();
     await eventually(() => service.sent('revoke').some(({ body }) => body.value === minted[0]));
@@ -211,7 +290,9 @@ describe('secrets', () => {
 describe('a sandboxed tool', () => {
   test('gets its argument as one word and its secrets alone, and the worker outlives its deadline', async () => {
     expect((await session.call('spin')).error.code).toBe('timeout');
-    expect((await session.call('shell', { text: "O'Brien & Sons; $(id)" })).result.stdout).toBe("O'Brien & Sons; $(id) [secret] \n");
+    expect((await session.call('shell', { text: "O'Brien & Sons; $(id)" })).result.stdout).toBe(
+      "O'Brien & Sons; $(id) [secret] \n",
+    );
     expect((await session.call('shell', { text: '--help' })).status).toBe('failed');
   });
 
