@@ -41,15 +41,40 @@ export function hashPrincipal(keyring: Keyring, id: string): string {
   return keyring.sign('principal', id).slice(0, 22);
 }
 
-interface Head {
-  lane: number;
+/** A place in a lane: a row's number and its hash. */
+export interface Link {
   seq: string;
   hash: string;
+}
+
+/**
+ * Vouches that a lane ends, or now starts, at `link`. A row's own hash cannot, because whoever cuts a lane
+ * can copy it from the row that is left.
+ */
+export function proofOf(keyring: Keyring, end: 'head' | 'pruned', lane: number, { seq, hash }: Link): string {
+  return keyring.sign('audit', end, lane, seq, hash);
+}
+
+/** Signs the lanes of a log that has never been written to, so that an emptied lane cannot pass for an unused one. */
+export async function signNewLog(db: Db, keyring: Keyring): Promise<void> {
+  const proofs = Array.from({ length: AUDIT_LANES }, (_, lane) =>
+    proofOf(keyring, 'head', lane, { seq: '0', hash: '' }),
+  );
+  await db.query(
+    `update audit_lanes set proof = ($1::text[])[lane + 1]
+     where proof = '' and (select bool_and(proof = '' and seq = 0) from audit_lanes)`,
+    [proofs],
+  );
+}
+
+interface Head extends Link {
+  lane: number;
+  proof: string;
   position: string;
 }
 
 async function lockLane(tx: Db): Promise<Head> {
-  const select = `select lane, seq, hash, nextval('audit_position') as position from`;
+  const select = `select lane, seq, hash, proof, nextval('audit_position') as position from`;
   const lane = randomInt(AUDIT_LANES);
   const [free] = await tx.query<Head>(
     `${select} (select * from audit_lanes where lane >= $1 order by lane limit 1 for update skip locked) free`,
@@ -88,11 +113,11 @@ export async function appendAudit(tx: Db, keyring: Keyring, entries: AuditEntry[
     return { ...row, hash: head.hash };
   });
   await tx.query(
-    `with moved as (update audit_lanes set seq = $4, hash = $5 where lane = $1)
+    `with moved as (update audit_lanes set seq = $4, hash = $5, proof = $7 where lane = $1)
      insert into audit (lane, position, at, seq, event, call_id, session_id, principal, tool, actor, rule, data, hash)
      select $1, $2, $3, * from json_to_recordset($6) as entry(
        seq bigint, event text, "callId" text, "sessionId" text, principal text, tool text, actor text, rule text, data text, hash text)`,
-    [lane, position, at, head.seq, head.hash, JSON.stringify(rows)],
+    [lane, position, at, head.seq, head.hash, JSON.stringify(rows), proofOf(keyring, 'head', lane, head)],
   );
 }
 

@@ -33,10 +33,12 @@ interface Entry {
   rule?: string;
   data: string;
   judged?: boolean;
-  /** Only of a call that asked nobody and was no proposal, so that people's time is not counted as Toolgate's. */
+  /** Only of a call that asked nobody, so that people's time is not counted as Toolgate's. */
   startedAt?: Date;
   askedAt?: Date;
   edited?: boolean;
+  /** It had an outcome already: it was a proposal, was released to its client, or was in doubt. */
+  endedBefore?: boolean;
 }
 
 const ROWS_PER_LANE = 250;
@@ -69,8 +71,8 @@ function* countsOf(entry: Entry): Generator<[Measure, string, number?]> {
   else if (event === 'rolled_back') yield ['undo', 'done'];
   else {
     yield ['status', event];
-    yield ['calls', ''];
-    if (startedAt) yield timed('duration', startedAt);
+    if (!entry.endedBefore) yield ['calls', ''];
+    if (!entry.endedBefore && startedAt) yield timed('duration', startedAt);
     if (event === 'expired' || (event === 'rejected' && entry.actor)) yield [event, rule];
     const { code } = event === 'denied' ? dataOf(entry.data) : {};
     if (typeof code === 'string') yield ['denial', code];
@@ -93,11 +95,12 @@ async function tallyBatch(tx: Db, isTool: (name: string) => boolean): Promise<bo
      from unnest($1::integer[], $2::bigint[], $3::bigint[]) span(lane, first, last)
      cross join lateral (select * from audit where lane = span.lane and seq between first and last and event = any($4) offset 0) a
      left join lateral (select side_effect is not null as judged,
-                               case when asked_at is null and workflow_id = id then created_at end as started_at
+                               case when asked_at is null then created_at end as started_at
                         from calls where id = a.call_id offset 0) c on true
-     left join lateral (select max(at) filter (where event = 'approval_requested') as asked_at, bool_or(event = 'edited') as edited
-                        from audit where a.event = 'approved' and call_id = a.call_id and position <= a.position) earlier on true`,
-    [lanes, spans.map(({ first }) => first), lasts, EVENTS],
+     left join lateral (select max(at) filter (where event = 'approval_requested') as asked_at, bool_or(event = 'edited') as edited,
+                               bool_or(event = any($5)) as ended_before
+                        from audit where call_id = a.call_id and (position, seq) < (a.position, a.seq)) earlier on true`,
+    [lanes, spans.map(({ first }) => first), lasts, EVENTS, ENDINGS],
   );
   const counts = entries.flatMap((entry) => {
     const tool = entry.tool && (entry.judged || isTool(entry.tool)) ? entry.tool : UNKNOWN_TOOL;

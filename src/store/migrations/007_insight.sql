@@ -29,3 +29,6 @@ create table tallied (
   seq bigint not null default 0
 ) with (fillfactor = 20);
 insert into tallied (lane) select lane from audit_lanes;
+
+alter table audit_lanes add column proof text not null default ''; -- a signature of `seq` and `hash`
+alter table calls add column traceparent text; -- what the spans of its steps hang from, when tracing is on
