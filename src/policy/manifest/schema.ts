@@ -98,3 +98,14 @@ export const manifestSchema = z.strictObject({
 
 export type Manifest = z.infer<typeof manifestSchema>;
 export type Ceiling = z.infer<typeof ceiling>;
+
+/** For editors. The loader checks more than a schema can, such as the names in rules. */
+export function manifestJsonSchema(): object {
+  const schema = z.toJSONSchema(manifestSchema, {
+    io: 'input',
+    target: 'draft-7',
+    unrepresentable: 'any',
+    reused: 'ref',
+  });
+  return { title: 'Toolgate manifest', ...schema };
+}
