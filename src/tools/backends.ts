@@ -3,6 +3,7 @@ import { runCommandAction } from './command.js';
 import { runFunction, runLookup } from './function.js';
 import { HttpBackend } from './http.js';
 import { timedOut, type Invocation } from './invocation.js';
+import { McpBackend } from './mcp/backend.js';
 import { describeError, type Outcome } from './outcome.js';
 import { SqlBackend } from './sql.js';
 
@@ -11,6 +12,7 @@ const WIND_DOWN_MS = 250;
 
 /** Every way of running an action, with the connections that they keep. */
 export class Backends {
+  readonly mcp = new McpBackend();
   readonly #http = new HttpBackend();
   readonly #sql = new SqlBackend();
 
@@ -36,7 +38,7 @@ export class Backends {
   }
 
   async close(): Promise<void> {
-    await Promise.all([this.#http.close(), this.#sql.close()]);
+    await Promise.all([this.#http.close(), this.#sql.close(), this.mcp.close()]);
   }
 
   async #dispatch(action: Action, invocation: Invocation): Promise<Outcome> {
@@ -54,11 +56,7 @@ export class Backends {
       case 'handoff':
         return { kind: 'done', value: null };
       case 'mcp':
-        return {
-          kind: 'failed',
-          code: 'unavailable',
-          detail: `there is no connection to the MCP server ${action.server}`,
-        };
+        return this.mcp.run(action, invocation);
     }
   }
 }

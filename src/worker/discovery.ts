@@ -1,5 +1,71 @@
 import type { Dependencies } from '../activities/dependencies.js';
+import { ambientSecrets } from '../activities/secrets.js';
+import { isObject } from '../policy/json.js';
+import { catalogueName } from '../policy/mcp-names.js';
+import type { Policy } from '../policy/policy.js';
+import { recordListing, voidApprovals, type Sighting } from '../store/catalogue.js';
+import type { Workflows } from '../temporal/workflows.js';
+import type { ListedTool } from '../tools/mcp/connection.js';
+import type { Watcher } from '../tools/mcp/upstream.js';
+import { createScrubber } from '../tools/scrub.js';
 import type { Repeating } from './repeat.js';
 
-export const startDiscovery: (deps: Dependencies) => Promise<Repeating> = () =>
-  Promise.resolve({ stop: () => Promise.resolve() });
+/** A server that takes longer is discovered in the background. */
+const STARTUP_MS = 15_000;
+
+function sightingOf(server: string, tool: ListedTool, { manifest }: Policy): Sighting {
+  const { name, title, description, inputSchema, outputSchema, annotations } = tool;
+  return {
+    name: catalogueName(server, name, Object.keys(manifest.mcp_servers)),
+    origin: 'mcp',
+    server,
+    upstreamName: name,
+    definition: {
+      description: typeof description === 'string' ? description : '',
+      // What is no schema is kept inside one that cannot compile, which disables this tool alone.
+      inputSchema: isObject(inputSchema) ? inputSchema : { type: inputSchema ? [inputSchema] : 'object' },
+      outputSchema: isObject(outputSchema) ? outputSchema : undefined,
+      title: typeof title === 'string' ? title : undefined,
+      annotations: isObject(annotations) ? annotations : undefined,
+    },
+  };
+}
+
+/** Keeps the catalogue in step with the manifest's MCP servers. Resolves once each has been listed or has failed. */
+export async function startDiscovery(deps: Dependencies, workflows?: Workflows): Promise<Repeating> {
+  const { store, policies, backends, log } = deps;
+
+  const watcherFor = (server: string): Watcher => ({
+    async listed(tools) {
+      const sightings = tools.map((tool) => sightingOf(server, tool, policies.current));
+      const held = await recordListing(store, server, sightings);
+      const before = policies.current;
+      const policy = await policies.refresh();
+      for (const warning of policy.warnings) if (!before.warnings.includes(warning)) log.warn(warning);
+      const unavailable = [...policy.tools.values()].filter((tool) => tool.unavailable);
+      for (const call of await voidApprovals(store, unavailable)) await workflows?.wake(call);
+      return held;
+    },
+    failed(reason) {
+      const scrub = createScrubber(ambientSecrets(deps, policies.current));
+      log.warn({ server, reason: scrub(reason) }, 'an MCP server is down and will be tried again');
+    },
+  });
+
+  const follow = (policy: Policy): Promise<void> => backends.mcp.follow(policy, watcherFor);
+  const unsubscribe = policies.onChange((policy) => void follow(policy));
+  let timer: NodeJS.Timeout | undefined;
+  const late = new Promise<void>((resolve) => {
+    timer = setTimeout(() => {
+      log.warn('an MCP server is slow to start; its tools will appear when it has');
+      resolve();
+    }, STARTUP_MS);
+  });
+  await Promise.race([follow(policies.current), late]).finally(() => clearTimeout(timer));
+  return {
+    stop() {
+      unsubscribe();
+      return Promise.resolve();
+    },
+  };
+}

@@ -27,13 +27,16 @@ export const catalogueHandlers: Handlers<'listCatalogue' | 'acceptTool'> = {
     const off = new Set(switches.filter(({ kind }) => kind === 'tool').map(({ name }) => name));
     const tools = [...policy.tools.values()].map((tool) => {
       const { name, description, origin, unavailable } = tool;
-      const { server, definition, proposed, proposedFingerprint = '' } = seen.get(name) ?? {};
+      const { server, upstreamName, definition, proposed, proposedFingerprint = '' } = seen.get(name) ?? {};
       return {
         name,
         description,
         origin,
         unavailable,
         server,
+        upstream_name: upstreamName,
+        title: definition?.title,
+        output_schema: tool.outputSchema,
         input_schema: tool.inputSchema,
         fingerprint: tool.fingerprint,
         side_effect: tool.sideEffect,
@@ -45,6 +48,9 @@ export const catalogueHandlers: Handlers<'listCatalogue' | 'acceptTool'> = {
         proposed: proposed && {
           description: proposed.description,
           input_schema: proposed.inputSchema,
+          title: proposed.title,
+          output_schema: proposed.outputSchema,
+          annotations: proposed.annotations,
           fingerprint: proposedFingerprint,
         },
       };

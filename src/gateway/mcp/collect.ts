@@ -1,0 +1,61 @@
+import { sessionOf, type Asking } from '../../client/direct/gate.js';
+import { awaitCall, finished, submit, type Submission } from '../../client/direct/submit.js';
+import { toolFor } from '../../policy/decide.js';
+import { hashOf } from '../../policy/json.js';
+import type { CallRow } from '../../store/calls.js';
+import { findUncollected, markCollected, markUncollected } from '../../store/uncollected.js';
+
+/** A call that ends sooner than this is answered with no write of its own. No client gives up so early. */
+const PROMPT_MS = 1000;
+
+export interface Answer {
+  call: CallRow;
+  /** The request repeated an earlier one, and started nothing. */
+  repeated: boolean;
+}
+
+/**
+ * Makes a call and holds the request for up to `ms`. Until a client has been given a call's outcome, the same
+ * request leads to that call, on any gateway. After that it is a new call.
+ */
+export async function callOrCollect(
+  { gate, actor, signal }: Asking,
+  submission: Submission,
+  { waiter, ms }: { waiter: string; ms: number },
+): Promise<Answer> {
+  const { store } = gate;
+  const session = sessionOf(actor);
+  const deadline = Date.now() + ms;
+  const hold = (id: string): Promise<CallRow> =>
+    awaitCall(gate, id, finished, { ms: deadline - Date.now(), signal });
+  const start = (patience: number): Promise<CallRow> =>
+    submit(gate, session, submission, { ms: patience, signal });
+
+  if (submission.idempotencyKey !== undefined) {
+    const call = await start(Math.max(ms, PROMPT_MS));
+    return { call: finished(call) ? call : await hold(call.id), repeated: false };
+  }
+
+  const { tool, args } = submission;
+  const read = toolFor(gate.policies.current, { caller: session, tool, mode: 'execute' })?.readArguments(
+    args,
+  );
+  const earlier = read?.ok ? await findUncollected(store, session.id, hashOf([tool, read.args])) : undefined;
+  let id = earlier;
+  if (id === undefined) {
+    const call = await start(PROMPT_MS);
+    if (finished(call) && !call.askedAt && !signal?.aborted) return { call, repeated: false };
+    id = call.id;
+  }
+  await markUncollected(store, id, waiter);
+  const call = await hold(id);
+  // It joined a call that was made in another way.
+  if (call.id !== id) await markUncollected(store, call.id, waiter);
+  if (finished(call) && !signal?.aborted) await markCollected(store, call.id, waiter);
+  return { call, repeated: earlier !== undefined };
+}
+
+/** A JSON-RPC id as text that a column can hold. */
+export function waiterOf(requestId: unknown): string {
+  return JSON.stringify(requestId ?? null).slice(0, 200);
+}

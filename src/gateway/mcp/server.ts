@@ -1,0 +1,67 @@
+import { createRequire } from 'node:module';
+import { Server, type CallToolRequestParams, type CallToolResult } from '@modelcontextprotocol/server';
+import { sessionOf, type Asking } from '../../client/direct/gate.js';
+import type { ToolgateError } from '../../client/error.js';
+import { EVIDENCE_PROMPT } from '../../guards/evidence.js';
+import type { Json } from '../../policy/json.js';
+import { callOrCollect, waiterOf } from './collect.js';
+import { listTools, manifestName, promisedSchema } from './listing.js';
+import { resultOf } from './result.js';
+
+/** What one HTTP request brings to its handlers. */
+export interface Exchange {
+  asking: Asking;
+  /** How long a call may be held before it is answered as pending. */
+  waitMs: number;
+  /** A call's arguments exactly as they were sent, which the SDK's own parsing would not keep. */
+  args?: Json;
+  explain(error: unknown): ToolgateError;
+}
+
+const { version } = createRequire(import.meta.url)('../../../package.json') as { version: string };
+
+async function callTool(
+  exchange: Exchange,
+  params: CallToolRequestParams,
+  requestId: unknown,
+): Promise<{ result: CallToolResult; outputSchema?: Record<string, unknown> }> {
+  const { asking, waitMs, args = params.arguments as Json | undefined } = exchange;
+  const policy = asking.gate.policies.current;
+  const name = manifestName(policy, sessionOf(asking.actor), params.name);
+  const tool = policy.tools.get(name);
+  const said = (key: string): string | undefined => {
+    const value = params._meta?.[`toolgate/${key}`];
+    return typeof value === 'string' && value !== '' ? value : undefined;
+  };
+  try {
+    const submission = {
+      tool: name,
+      args,
+      idempotencyKey: said('idempotency_key'),
+      reason: said('reason')?.slice(0, 2000),
+    };
+    const answer = await callOrCollect(asking, submission, { waiter: waiterOf(requestId), ms: waitMs });
+    return { result: resultOf(answer, tool), outputSchema: tool && promisedSchema(tool) };
+  } catch (error) {
+    const { code, message } = exchange.explain(error);
+    const text = JSON.stringify({ error: { code, message } });
+    return { result: { content: [{ type: 'text', text }], isError: true } };
+  }
+}
+
+/** The SDK wants a server for each request. This one holds two handlers, and no tool or schema is registered on it. */
+export function serverFor(exchange: Exchange, era: 'legacy' | 'modern'): Server {
+  const { gate, actor } = exchange.asking;
+  const server = new Server(
+    { name: 'toolgate', version },
+    { capabilities: { tools: { listChanged: era === 'modern' } }, instructions: EVIDENCE_PROMPT },
+  );
+  server.setRequestHandler('tools/list', () => ({
+    tools: listTools(gate.policies.current, sessionOf(actor)),
+  }));
+  server.setRequestHandler('tools/call', async ({ params }, { mcpReq }) => {
+    const { result, outputSchema } = await callTool(exchange, params, mcpReq.id);
+    return server.projectCallToolResult(result, outputSchema);
+  });
+  return server;
+}

@@ -1,0 +1,64 @@
+import { hashOf, own } from '../../policy/json.js';
+import type { Policy } from '../../policy/policy.js';
+import type { ActionOf, Invocation } from '../invocation.js';
+import type { Outcome } from '../outcome.js';
+import type { Upstream, Watcher } from './upstream.js';
+
+/** The SDK is loaded only by a manifest that names a server. */
+const load = async (): Promise<typeof import('./call.js') & typeof import('./upstream.js')> => ({
+  ...(await import('./upstream.js')),
+  ...(await import('./call.js')),
+});
+
+/** The connections to a manifest's `mcp_servers`. */
+export class McpBackend {
+  readonly #upstreams = new Map<string, { key: string; upstream: Upstream }>();
+  readonly #closing = new Set<Promise<void>>();
+  #sdk?: ReturnType<typeof load>;
+  #closed = false;
+
+  /** Starts the servers that are new or changed and stops those that are gone. Resolves once each new one has been tried. */
+  async follow({ manifest, baseDir }: Policy, watcherFor: (server: string) => Watcher): Promise<void> {
+    if (Object.keys(manifest.mcp_servers).length === 0 && !this.#sdk) return;
+    const { Upstream } = await (this.#sdk ??= load());
+    if (this.#closed) return;
+    for (const [name, { key, upstream }] of this.#upstreams) {
+      if (key === hashOf(own(manifest.mcp_servers, name))) continue;
+      this.#upstreams.delete(name);
+      this.#stop(upstream);
+    }
+    const added = Object.entries(manifest.mcp_servers).filter(([name]) => !this.#upstreams.has(name));
+    await Promise.allSettled(
+      added.map(([name, spec]) => {
+        const upstream = new Upstream(spec, baseDir, watcherFor(name));
+        this.#upstreams.set(name, { key: hashOf(spec), upstream });
+        return upstream.connection();
+      }),
+    );
+  }
+
+  async run(action: ActionOf<'mcp'>, invocation: Invocation): Promise<Outcome> {
+    const { manifest, baseDir } = invocation.policy;
+    const spec = own(manifest.mcp_servers, action.server);
+    if (!spec) return { kind: 'failed', code: 'unavailable', detail: `there is no server ${action.server}` };
+    const { Upstream, callUpstream } = await (this.#sdk ??= load());
+    const running = this.#upstreams.get(action.server);
+    if (running?.key === hashOf(spec)) return callUpstream(running.upstream, action, invocation);
+
+    // An undo goes to the server that its call went to, which an earlier manifest may describe.
+    const earlier = new Upstream(spec, baseDir);
+    return callUpstream(earlier, action, invocation).finally(() => this.#stop(earlier));
+  }
+
+  async close(): Promise<void> {
+    this.#closed = true;
+    for (const { upstream } of this.#upstreams.values()) this.#stop(upstream);
+    this.#upstreams.clear();
+    await Promise.all(this.#closing);
+  }
+
+  #stop(upstream: Upstream): void {
+    const closing = upstream.close().then(() => void this.#closing.delete(closing));
+    this.#closing.add(closing);
+  }
+}

@@ -1,0 +1,124 @@
+import { createRequire } from 'node:module';
+import { Client, ProtocolError, SdkHttpError, type Tool } from '@modelcontextprotocol/client';
+import { z } from 'zod';
+import { isObject, type Json, type JsonObject } from '../../policy/json.js';
+import type { McpServer } from '../../policy/manifest/actions.js';
+import { LocalTransport } from './local.js';
+import { remoteTransport } from './remote.js';
+
+/** A tool as its server lists it. Only its name is sure to be usable. */
+export type ListedTool = JsonObject & { name: string };
+
+const { version } = createRequire(import.meta.url)('../../../package.json') as { version: string };
+
+/** Long enough for `npx` or `uvx` to fetch a server on its first start. */
+const CONNECT_MS = 120_000;
+const LIST_MS = 30_000;
+const MAX_PAGES = 1000;
+const MAX_TOOLS = 5000;
+
+// Looser than the SDK's, which would refuse a whole list for one malformed tool.
+const page = z.looseObject({ tools: z.array(z.custom<Json>()), nextCursor: z.string().nullish() });
+
+function isListed(tool: Json): tool is ListedTool {
+  return isObject(tool) && typeof tool.name === 'string' && /^[^\p{Cc}\p{Cs}]{1,512}$/u.test(tool.name);
+}
+
+export interface ConnectionEvents {
+  onToolsChanged(): void;
+  onClosed(): void;
+}
+
+/** One life of a server process, or one session with a remote server. */
+export class Connection {
+  #client?: Client;
+  #local?: LocalTransport;
+  #tools = new Map<string, ListedTool>();
+  #closed = false;
+  readonly #calls = new Set<Promise<unknown>>();
+
+  constructor(
+    private readonly spec: McpServer,
+    private readonly baseDir: string,
+    private readonly events: ConnectionEvents,
+  ) {}
+
+  get lastWords(): string {
+    return this.#local?.lastWords ?? '';
+  }
+
+  /** The older handshake comes first, because many servers of that age crash or hang on the newer one's probe. */
+  async open(): Promise<void> {
+    try {
+      await this.#handshake('legacy');
+    } catch (error) {
+      const refused =
+        error instanceof ProtocolError || (error instanceof SdkHttpError && error.status === 400);
+      if (!refused || this.#closed) throw error;
+      await this.#client?.close();
+      await this.#handshake('auto');
+    }
+  }
+
+  /** Every page. A cursor that comes round again ends the list. */
+  async listTools(): Promise<ListedTool[]> {
+    const client = this.#connected();
+    if (!client.getServerCapabilities()?.tools) return [];
+    const tools = new Map<string, ListedTool>();
+    const cursors = new Set<string | undefined>();
+    const signal = AbortSignal.timeout(LIST_MS);
+    for (let cursor: string | undefined; !cursors.has(cursor);) {
+      if (cursors.add(cursor).size > MAX_PAGES || tools.size > MAX_TOOLS)
+        throw new Error(`its list of tools is over the limit of ${MAX_PAGES} pages or ${MAX_TOOLS} tools`);
+      const params = cursor === undefined ? {} : { cursor };
+      const answer = await client.request({ method: 'tools/list', params }, page, { signal });
+      for (const tool of answer.tools.filter(isListed)) if (!tools.has(tool.name)) tools.set(tool.name, tool);
+      cursor = answer.nextCursor ?? undefined;
+    }
+    this.#tools = tools;
+    return [...tools.values()];
+  }
+
+  async callTool(
+    params: { name: string; arguments: JsonObject; _meta: JsonObject },
+    options: { signal: AbortSignal; timeout: number },
+  ): Promise<JsonObject> {
+    // With no output schema the SDK does not throw for an effect that happened, and with a definition it never resends.
+    const inputSchema = this.#tools.get(params.name)?.inputSchema ?? { type: 'object' };
+    const toolDefinition = { name: params.name, inputSchema } as Tool;
+    const call = this.#connected().callTool(params, { ...options, toolDefinition });
+    this.#calls.add(call);
+    try {
+      return (await call) as JsonObject;
+    } finally {
+      this.#calls.delete(call);
+    }
+  }
+
+  /** Calls in flight get their answers first: cutting them off would leave them in doubt. */
+  async close(): Promise<void> {
+    this.#closed = true;
+    await Promise.allSettled(this.#calls);
+    await Promise.allSettled([this.#client?.close(), this.#local?.close()]);
+  }
+
+  #connected(): Client {
+    if (!this.#client) throw new Error('the connection has not been opened');
+    return this.#client;
+  }
+
+  async #handshake(mode: 'legacy' | 'auto'): Promise<void> {
+    if (this.#closed) throw new Error('the connection was closed');
+    const tools = { autoRefresh: false, debounceMs: 0, onChanged: () => this.events.onToolsChanged() };
+    const client = new Client(
+      { name: 'toolgate', version },
+      { versionNegotiation: { mode }, listChanged: { tools } },
+    );
+    this.#client = client;
+    this.#local = this.spec.command ? new LocalTransport(this.spec, this.baseDir) : undefined;
+    await client.connect(this.#local ?? remoteTransport(this.spec), { timeout: CONNECT_MS });
+    client.onclose = () => this.events.onClosed();
+    // Not every server that announces changes says beforehand that it will.
+    client.setNotificationHandler('notifications/tools/list_changed', () => this.events.onToolsChanged());
+  }
+}

@@ -1,0 +1,47 @@
+import {
+  SSEClientTransport,
+  StreamableHTTPClientTransport,
+  type FetchLike,
+  type Transport,
+} from '@modelcontextprotocol/client';
+import type { McpServer } from '../../policy/manifest/actions.js';
+import { keptExact, linesOf } from './wire.js';
+
+async function* checked(body: AsyncIterable<Uint8Array>, isStream: boolean): AsyncGenerator<Buffer> {
+  for await (const line of linesOf(body, !isStream)) {
+    if (!isStream) yield Buffer.from(keptExact(line));
+    else yield Buffer.from(`${line.startsWith('data:') ? `data:${keptExact(line.slice(5))}` : line}\n`);
+  }
+}
+
+/** Bounds what is read, and follows a redirect only within one origin: `headers` usually hold a credential. */
+const guardedFetch: FetchLike = async (url, init) => {
+  let response = await fetch(url, { ...init, redirect: 'manual' });
+  if (response.status === 307 || response.status === 308) {
+    const target = new URL(response.headers.get('location') ?? '', url);
+    if (target.origin === new URL(url).origin) {
+      await response.body?.cancel();
+      response = await fetch(target, { ...init, redirect: 'manual' });
+    }
+  }
+  const { body, status, statusText, headers } = response;
+  if (!body) return response;
+  const chunks = checked(body, /^text\/event-stream/i.test(headers.get('content-type') ?? ''));
+  const stream = new ReadableStream<Uint8Array>({
+    async pull(controller) {
+      const next = await chunks.next();
+      if (next.done) controller.close();
+      else controller.enqueue(next.value);
+    },
+    cancel: () => void chunks.return(undefined).catch(() => undefined),
+  });
+  return new Response(stream, { status, statusText, headers });
+};
+
+export function remoteTransport({ url = '', type, headers }: McpServer): Transport {
+  if (!URL.canParse(url) || !/^https?:/i.test(url)) throw new Error('its `url` is not an http or https URL');
+  const options = { requestInit: { headers }, fetch: guardedFetch };
+  return type === 'sse'
+    ? new SSEClientTransport(new URL(url), options)
+    : new StreamableHTTPClientTransport(new URL(url), options);
+}

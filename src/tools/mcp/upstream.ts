@@ -1,0 +1,136 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { McpServer } from '../../policy/manifest/actions.js';
+import { Connection, type ListedTool } from './connection.js';
+
+export interface Watcher {
+  /** Gets each listing before any call follows it, and answers with the tools that must not be called. */
+  listed(tools: ListedTool[]): Promise<string[]>;
+  failed(reason: string): void;
+}
+
+const FIRST_PAUSE_MS = 250;
+const LONGEST_PAUSE_MS = 30_000;
+/** A server that stayed up this long starts its back-off afresh. */
+const STEADY_MS = 10_000;
+/** A call waits for a restart that is due this soon, and otherwise fails at once. */
+const WORTH_WAITING_MS = 1000;
+const RELIST_MS = 60_000;
+
+export function reasonOf(error: unknown, connection?: Connection): string {
+  const { message, cause } = error as Error;
+  return [message, (cause as Error | undefined)?.message, connection?.lastWords].filter(Boolean).join('; ');
+}
+
+/** One server, kept connected: it is started again with back-off, and its tools are listed each time. */
+export class Upstream {
+  #connection?: Connection;
+  #ready?: Promise<Connection>;
+  #listing: Promise<unknown> = Promise.resolve();
+  #queued?: Promise<void>;
+  #held = new Set<string>();
+  #down = { failures: 0, until: 0, reason: '' };
+  #upSince = Infinity;
+  #timer?: NodeJS.Timeout;
+  #closed = false;
+  readonly #closing = new Set<Promise<void>>();
+
+  constructor(
+    private readonly spec: McpServer,
+    private readonly baseDir: string,
+    private readonly watcher?: Watcher,
+  ) {}
+
+  /** Throws when the server is down, in which case nothing has been sent to it. */
+  async connection(): Promise<Connection> {
+    const pause = this.#ready ? 0 : this.#down.until - Date.now();
+    if (pause > WORTH_WAITING_MS) throw new Error(this.#down.reason);
+    if (pause > 0) await sleep(pause);
+    return this.#connect();
+  }
+
+  /** Waits for a listing that is under way, so that a change which the server has announced is never outrun. */
+  async holds(connection: Connection, tool: string): Promise<boolean> {
+    // It may have been accepted since the last listing.
+    await (this.#held.has(tool) ? this.#list(connection) : this.#listing);
+    return this.#held.has(tool);
+  }
+
+  /** Gives up on a connection. The next is made after a pause that doubles with each failure in a row. */
+  drop(connection: Connection, reason: string): void {
+    if (connection !== this.#connection) return;
+    this.#retire(connection);
+    if (this.#closed) return;
+    const failures = Date.now() - this.#upSince > STEADY_MS ? 0 : this.#down.failures;
+    const pause = Math.min(FIRST_PAUSE_MS * 2 ** failures, LONGEST_PAUSE_MS);
+    this.#down = { failures: failures + 1, until: Date.now() + pause, reason };
+    this.#upSince = Infinity;
+    this.watcher?.failed(reason);
+    this.#after(pause, () => this.#connect());
+  }
+
+  /** A server that answers calls is healthy, however young it is. */
+  answered(): void {
+    this.#down.failures = 0;
+  }
+
+  async close(): Promise<void> {
+    this.#closed = true;
+    clearTimeout(this.#timer);
+    if (this.#connection) this.#retire(this.#connection);
+    await Promise.all([...this.#closing, this.#listing]);
+  }
+
+  #retire(connection: Connection): void {
+    [this.#connection, this.#ready, this.#queued] = [undefined, undefined, undefined];
+    const closing = connection.close().then(() => void this.#closing.delete(closing));
+    this.#closing.add(closing);
+  }
+
+  #after(ms: number, work: () => Promise<unknown>): void {
+    clearTimeout(this.#timer);
+    if (!this.#closed) this.#timer = setTimeout(() => void work().catch(() => undefined), ms).unref();
+  }
+
+  #connect(): Promise<Connection> {
+    if (this.#closed) return Promise.reject(new Error('it is being stopped'));
+    return (this.#ready ??= this.#open());
+  }
+
+  async #open(): Promise<Connection> {
+    const connection: Connection = new Connection(this.spec, this.baseDir, {
+      onToolsChanged: () => void this.#list(connection).catch(() => undefined),
+      onClosed: () => this.drop(connection, connection.lastWords || 'the connection closed'),
+    });
+    this.#connection = connection;
+    try {
+      await connection.open();
+    } catch (error) {
+      const reason = reasonOf(error, connection);
+      this.drop(connection, reason);
+      throw new Error(reason, { cause: error });
+    }
+    await this.#list(connection);
+    this.#upSince = Date.now();
+    return connection;
+  }
+
+  /** One at a time, and a burst of announcements shares one. A server whose tools cannot be checked is not called. */
+  #list(connection: Connection): Promise<void> {
+    if (connection !== this.#connection) return Promise.reject(new Error(this.#down.reason));
+    if (this.#queued) return this.#queued;
+    const listing = this.#listing.then(async () => {
+      if (this.#queued === listing) this.#queued = undefined;
+      try {
+        const tools = await connection.listTools();
+        if (connection !== this.#connection) throw new Error('the connection closed');
+        this.#held = new Set(await this.watcher?.listed(tools));
+        if (connection === this.#connection) this.#after(RELIST_MS, () => this.#list(connection));
+      } catch (error) {
+        this.drop(connection, `its tools cannot be listed: ${reasonOf(error, connection)}`);
+        throw error;
+      }
+    });
+    this.#listing = listing.catch(() => undefined);
+    return (this.#queued = listing);
+  }
+}
