@@ -1,0 +1,39 @@
+version: 1
+
+roles:
+  assistant: [read_mail, send_mail]
+
+tools:
+  - name: read_mail
+    description: Read the messages in a folder.
+    side_effect: read
+    arguments:
+      folder: { type: string, enum: [team, inbox] }
+    result_policy: # first match wins. One outside message makes the session untrusted for good
+      - when: result.all(message, has(message.from) && message.from.endsWith('@example.com'))
+        action: safe
+      - action: untrusted
+    run:
+      http: { method: GET, url: '${MAIL_URL}/folders/{args.folder}' }
+
+  - name: send_mail
+    description: Send a message.
+    side_effect: write
+    arguments:
+      to: { type: array, items: { type: string, format: email }, min_items: 1, max_items: 20 }
+      body: { type: string, max_length: 10000 }
+    call_policy: # first match wins
+      - id: no_press
+        when: to.exists(address, address.lowerAscii().endsWith('@press.example'))
+        action: block_always
+        message: Only the press office writes to the press.
+      # Until it reads something from outside, nobody but the user can have told the agent what to do.
+      - { id: safe_context, when: session.safe, action: allow_always }
+      # trusted() is true for a value that stood in the user's own words or in a safe result.
+      - id: known_recipients
+        when: to.all(address, address.endsWith('@example.com') || trusted(address))
+        action: allow_always
+      # In an autonomous session there is no one to ask, and so this denies.
+      - { id: new_recipient, action: require_approval }
+    run:
+      http: { url: '${MAIL_URL}/send' }
