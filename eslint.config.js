@@ -9,6 +9,7 @@ const mayImport = {
   workflows: [],
   dev: ['workflows'],
   models: ['policy'],
+  authoring: ['policy', 'guards'],
   store: ['policy', 'guards'],
   tools: ['policy', 'guards'],
   screening: ['policy', 'guards', 'models'],
@@ -28,11 +29,21 @@ const mayImport = {
     'telemetry',
   ],
   worker: ['activities', 'workflows', 'temporal', 'config', 'store', 'tools', 'policy', 'telemetry'],
-  client: ['workflows', 'store', 'policy', 'guards', 'screening', 'config', 'temporal', 'telemetry'],
+  client: [
+    'authoring',
+    'workflows',
+    'store',
+    'policy',
+    'guards',
+    'screening',
+    'config',
+    'temporal',
+    'telemetry',
+  ],
   gateway: ['client', 'policy', 'guards', 'store', 'screening', 'config', 'temporal', 'telemetry'],
 };
 const folders = [...Object.keys(mayImport), 'runtime', 'cli'];
-const pure = ['policy', 'guards'];
+const pure = ['policy', 'guards', 'authoring'];
 
 const directions = Object.entries(mayImport).map(([folder, allowed]) => {
   const others = folders.filter((other) => other !== folder && !allowed.includes(other));

@@ -6,6 +6,7 @@ import { MOVES, type State } from '../policy/lifecycle.js';
 import type { SideEffect } from '../policy/manifest/tool.js';
 import type { Db } from './db.js';
 import type { Tx } from './store.js';
+import { columnsOf, indexNewValues, termsOfCall } from './terms.js';
 
 /** Something that a tool said, and how much of it the agent may see. */
 export interface Screened {
@@ -119,10 +120,13 @@ export async function untilFresh<T>(step: () => Promise<T>): Promise<T> {
 /** False when the session has already used this idempotency key. */
 export async function insertCall(db: Db, call: NewCall): Promise<boolean> {
   const inserted = await db.query(
-    `insert into calls (id, session_id, root_id, principal_id, agent, tool, mode, dry_run, request, request_hash, key_hash,
+    `with made as (
+     insert into calls (id, session_id, root_id, principal_id, agent, tool, mode, dry_run, request, request_hash, key_hash,
                         workflow_id, task_queue, digest, state, due_at)
      values ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, 'received', $15)
-     on conflict (session_id, key_hash) where key_hash is not null do nothing returning id`,
+     on conflict (session_id, key_hash) where key_hash is not null do nothing returning id),
+     indexed as (insert into call_terms select unnest($16::bigint[]), id, unnest($17::integer[]) from made on conflict do nothing)
+     select id from made`,
     [
       call.id,
       call.sessionId,
@@ -139,6 +143,7 @@ export async function insertCall(db: Db, call: NewCall): Promise<boolean> {
       call.taskQueue,
       call.digest,
       new Date(Date.now() + OVERDUE_MS),
+      ...columnsOf(termsOfCall(call)),
     ],
   );
   return inserted.length > 0;
@@ -183,6 +188,7 @@ export async function moveCall(tx: Tx, call: CallRow, changes: Changes): Promise
     [call.id, call.revision, ...values],
   );
   if (moved.length === 0) throw new StaleCall(call.id);
+  if (changes.args && changes.args !== call.args) await indexNewValues(tx, call, changes.args);
   const next = { ...call, ...changes, revision: call.revision + 1 };
   if (state !== 'received' && state !== 'ready' && state !== 'executing') tx.announce(call.id, next);
   if (state === 'pending_approval' || call.state === 'pending_approval') tx.announce('inbox');

@@ -61,7 +61,10 @@ export async function openStore({
   });
 
   const pool = new pg.Pool({ ...connection, max: maxConnections, idleTimeoutMillis: 60_000 });
-  pool.on('error', (error) => log.warn({ reason: error.message }, 'lost an idle database connection'));
+  pool.on('error', (error) => {
+    // `end()` resolves before the sockets have closed, so a server that is stopped next still reaches them.
+    if (!pool.ending) log.warn({ reason: error.message }, 'lost an idle database connection');
+  });
   // A connection that breaks between two queries reports it here, and the next query fails by itself.
   pool.on('connect', (client) => client.on('error', () => undefined));
   const bus = new Bus(connection, schema, log);

@@ -12,6 +12,7 @@ import { Backends } from '../tools/backends.js';
 import { startDiscovery } from './discovery.js';
 import { startNotifying } from './notices.js';
 import { startSweeping } from './sweep.js';
+import { startTallying } from './tally.js';
 
 export interface WorkerParts {
   settings: Settings;
@@ -75,7 +76,12 @@ export async function startWorker({
     workflows.hosted.add(taskQueue);
   }
   const running = workers.map((worker) => worker.run());
-  const chores = [discovery, startSweeping(deps, workflows), startNotifying(deps, workflows)];
+  const chores = [
+    discovery,
+    startSweeping(deps, workflows),
+    startTallying(deps),
+    startNotifying(deps, workflows),
+  ];
 
   return {
     done: Promise.all(running).then(() => undefined),
