@@ -1,4 +1,10 @@
 import type { FastifyInstance } from 'fastify';
-import type { Gate } from '../client/direct/gate.js';
+import { openApiDocument } from '../client/api/openapi.js';
 
-export const registerOpenApi: (app: FastifyInstance, gate: Gate) => void | Promise<void> = () => undefined;
+/** Open to anyone: it describes the API and holds nothing of the manifest. */
+export function registerOpenApi(app: FastifyInstance): void {
+  let document: string | undefined;
+  app.get('/openapi.json', (_, reply) =>
+    reply.type('application/json').send((document ??= JSON.stringify(openApiDocument()))),
+  );
+}

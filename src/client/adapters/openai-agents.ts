@@ -1,0 +1,90 @@
+import { randomUUID } from 'node:crypto';
+import { tool, type FunctionTool, type RunContext, type RunToolApprovalItem } from '@openai/agents';
+import { hashOf } from '../../policy/json.js';
+import type { Session } from '../session.js';
+import { offersOf } from './offer.js';
+import { Steps, type AdapterOptions, type Step } from './step.js';
+
+export type { AdapterOptions };
+
+type Parameters = Extract<FunctionTool['parameters'], { additionalProperties: true }>;
+
+// The SDK tells a tool nothing of its run or turn. A run's approval records are the one thing that a tool can
+// write to and that is saved with the run's state, so marks are kept there, under a name that no tool can have.
+const MARKS = 'toolgate:steps';
+
+function marksOf(context: RunContext): string[] {
+  const approved = context.toJSON().approvals[MARKS]?.approved;
+  return Array.isArray(approved) ? approved : [];
+}
+
+function mark(context: RunContext, callId: string): void {
+  context.approveTool({ toolName: MARKS, rawItem: { callId } } as RunToolApprovalItem);
+}
+
+/** The run's own id, and how many calls just like this one it has finished. */
+function placeOf(context: RunContext, likeness: string): [string | undefined, string] {
+  if (marksOf(context).length === 0) mark(context, randomUUID());
+  const marks = marksOf(context);
+  return [marks[0], `${likeness}:${marks.filter((done) => done.startsWith(likeness)).length}`];
+}
+
+/** The calls that paused, were rejected inside the SDK, and have not been withdrawn from Toolgate yet. */
+function rejectedCalls(context: RunContext, toolName: string): string[] {
+  const marks = marksOf(context);
+  return marks.flatMap((text) => {
+    const [kind, name, id = '', ...callId] = text.split(' ');
+    if (kind !== 'paused' || name !== toolName || marks.includes(`withdrawn ${id}`)) return [];
+    return context.isToolApproved({ toolName, callId: callId.join(' ') }) === false ? id : [];
+  });
+}
+
+/**
+ * The session's tools for the OpenAI Agents SDK. A call that waits for approval becomes one of the run's `interruptions`.
+ *
+ * @example
+ * const agent = new Agent({ name: 'support', tools: await toolgateTools(session) });
+ */
+export async function toolgateTools(
+  session: Session,
+  options: AdapterOptions = {},
+): Promise<FunctionTool<unknown, Parameters, string>[]> {
+  const steps = new Steps(session, options);
+  return (await offersOf(session)).map((offer) => {
+    const stepOf = (context: RunContext, args: unknown, callId?: string): Step & { place: unknown[] } => ({
+      tool: offer.tool,
+      args,
+      place: placeOf(context, hashOf([callId, offer.tool, args]).slice(0, 16)),
+    });
+    const guarded = tool<Parameters, unknown, string>({
+      name: offer.name,
+      description: offer.description,
+      parameters: offer.schema as Parameters,
+      strict: false,
+      errorFunction: null,
+      needsApproval: async (context, args, callId) => {
+        const started = await steps.start(stepOf(context, args, callId));
+        if (!steps.pauses(started)) return false;
+        mark(context, `paused ${offer.name} ${started.call?.id} ${callId}`);
+        return true;
+      },
+      // The SDK tells a tool nothing when its call is rejected, but asks this before every turn.
+      isEnabled: async ({ runContext }) => {
+        for (const id of rejectedCalls(runContext, offer.name)) {
+          await steps.withdraw(id);
+          mark(runContext, `withdrawn ${id}`);
+        }
+        return true;
+      },
+      execute: async (args, context, details) => {
+        if (!context) throw new TypeError(`\`${offer.name}\` was invoked outside a run`);
+        const step = { ...stepOf(context, args, details?.toolCall?.callId), signal: details?.signal };
+        const { text } = await steps.finish(await steps.start(step), step.signal);
+        mark(context, String(step.place[1]));
+        return text;
+      },
+    });
+    // The SDK turns `-` into `_`, which could give two tools one name.
+    return { ...guarded, name: offer.name };
+  });
+}

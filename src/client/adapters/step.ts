@@ -1,0 +1,122 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { textForModel, type Call } from '../../policy/call.js';
+import { hashOf } from '../../policy/json.js';
+import { parseDuration } from '../../policy/quantities.js';
+import { callError } from '../../policy/refusals.js';
+import { ToolgateError } from '../error.js';
+import type { Session } from '../session.js';
+
+export interface AdapterOptions {
+  /** With `false`, a call that needs approval holds the tool open and the framework never pauses. Default `true`. */
+  pause?: boolean;
+  /** How long a tool is held open for a decision, such as `30s`, before the model is told that it is still waiting. Default: until it is decided or lapses. */
+  wait?: string;
+  /** Told of each call that waits for approval, perhaps more than once. Keep its id to `session.wait()` for it or `session.cancel()` it. */
+  onPending?: (call: Call) => void | Promise<void>;
+}
+
+/** One tool call in a framework's run. */
+export interface Step {
+  tool: string;
+  args: unknown;
+  /** Where in the run it stands: the same when the framework replays it, and different in any other turn. */
+  place: unknown;
+  signal?: AbortSignal;
+}
+
+export interface Answer {
+  /** What to give the model. */
+  text: string;
+  isError: boolean;
+  /** Absent when the arguments could not even be sent. */
+  call?: Call;
+}
+
+const RETRY_DELAYS_MS = [250, 1000, 3000];
+
+export function refusal(code: 'invalid_arguments' | 'unknown_tool', message: string): Answer {
+  return { text: JSON.stringify({ status: 'denied', error: callError(code, message) }), isError: true };
+}
+
+function keyOf({ place, tool, args }: Step): string {
+  return hashOf([place, tool, args]);
+}
+
+function answerOf(call: Call): Answer {
+  return { text: textForModel(call), isError: call.error !== undefined, call };
+}
+
+async function despiteOutage<T>(send: () => Promise<T>, signal?: AbortSignal): Promise<T> {
+  for (let attempt = 0; ; attempt++) {
+    try {
+      return await send();
+    } catch (error) {
+      if (!(error instanceof ToolgateError) || error.status < 500) throw error;
+      const delay = RETRY_DELAYS_MS[attempt];
+      // Frameworks show a thrown message to the model, whose next try would be a new call with an effect of its own.
+      const message = `${error.message} The call may still take effect, so do not repeat it.`;
+      if (delay === undefined) throw new ToolgateError(error.status, error.code, message, error.details);
+      await sleep(delay, undefined, { signal });
+    }
+  }
+}
+
+/** Carries a framework's steps to Toolgate. It keeps no state: a step's key finds its call from any process. */
+export class Steps {
+  constructor(
+    private readonly session: Session,
+    private readonly options: AdapterOptions,
+  ) {
+    if (options.wait !== undefined && parseDuration(options.wait) === undefined)
+      throw new TypeError(`\`wait\` is \`${options.wait}\`; give a duration such as 30s or 5m`);
+  }
+
+  /** Starts the step's call, or finds the one that it started before. Returns once it has finished or waits for approval. */
+  async start(step: Step): Promise<Answer> {
+    const { tool, args, signal } = step;
+    try {
+      const idempotencyKey = keyOf(step);
+      const send = (): Promise<Call> => this.session.call(tool, args, { idempotencyKey, signal });
+      const call = await despiteOutage(send, signal);
+      if (call.status === 'pending_approval') await this.options.onPending?.(call);
+      return answerOf(call);
+    } catch (error) {
+      if (error instanceof ToolgateError && [400, 413].includes(error.status))
+        return refusal('invalid_arguments', error.message);
+      throw error;
+    }
+  }
+
+  /** The id of the call that the step started, if it did. A dry run under its key conflicts with it, and runs nothing. */
+  async find(step: Step): Promise<string | undefined> {
+    try {
+      await this.session.call(step.tool, step.args, { idempotencyKey: keyOf(step), dryRun: true });
+      return undefined;
+    } catch (error) {
+      if (error instanceof ToolgateError && typeof error.details?.call === 'string')
+        return error.details.call;
+      throw error;
+    }
+  }
+
+  /** Waits for Toolgate's approver. Whatever resumed the framework has no say in the outcome. */
+  async finish(started: Answer, signal?: AbortSignal): Promise<Answer> {
+    const { call } = started;
+    if (!call) return started;
+    const patience = { timeout: this.options.wait, signal };
+    return answerOf(await despiteOutage(() => this.session.wait(call, patience), signal));
+  }
+
+  /** Cancels a call that the framework was told to drop, so that no approver runs it behind the model's back. */
+  async withdraw(id: string): Promise<Call> {
+    return despiteOutage(() => this.session.cancel(id)).catch((error: unknown) => {
+      if (error instanceof ToolgateError && error.status === 409) return this.session.get(id);
+      throw error;
+    });
+  }
+
+  /** True also once the decision is in, so that a replayed step pauses and resumes just as it did the first time. */
+  pauses({ call }: Answer): boolean {
+    return this.options.pause !== false && call?.approval?.requested_at !== undefined;
+  }
+}
