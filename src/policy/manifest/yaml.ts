@@ -4,13 +4,14 @@ import {
   isNode,
   isScalar,
   isSeq,
+  Lexer,
   LineCounter,
   parseDocument,
   visit,
   type Document,
 } from 'yaml';
 import type { z } from 'zod';
-import { MAX_MANIFEST_BYTES, MAX_YAML_ALIASES } from '../limits.js';
+import { MAX_MANIFEST_BYTES, MAX_YAML_ALIASES, MAX_YAML_DEPTH, MAX_YAML_TOKENS } from '../limits.js';
 import { ManifestError, problemsOf, type Path, type Problem } from './problems.js';
 
 export interface YamlFile {
@@ -50,16 +51,34 @@ function expandedSize(value: unknown, known = new Map<object, number>()): number
   return known.get(value) ?? Infinity;
 }
 
+/** The parser takes hundreds of bytes for each value, so what it would choke on is found with the lexer alone. */
+function whyTooComplex(text: string): string | undefined {
+  let [tokens, brackets, onLine] = [0, 0, 0];
+  for (const token of new Lexer().lex(text)) {
+    if (token === '[' || token === '{') brackets++;
+    else if (token === ']' || token === '}') brackets--;
+    else if (token === '-' || token === '?') onLine++;
+    else if (token === '\n') onLine = 0;
+    if (brackets + onLine > MAX_YAML_DEPTH) return `it is nested more than ${MAX_YAML_DEPTH} levels deep`;
+    if (++tokens > MAX_YAML_TOKENS)
+      return `it is over the limit of ${MAX_YAML_TOKENS} values and marks between them`;
+  }
+  return undefined;
+}
+
 /** Reads YAML within the limits on size and alias expansion. Throws a `ManifestError`. */
 export function readYaml(text: string, file: string): YamlFile {
   if (Buffer.byteLength(text) > MAX_MANIFEST_BYTES)
     throw new ManifestError([`${file}: it is over the limit of 5 MiB`]);
+  const source = text.replace(/\r\n?/g, '\n');
+  const tooComplex = whyTooComplex(source);
+  if (tooComplex) throw new ManifestError([`${file}: ${tooComplex}`]);
   const lineCounter = new LineCounter();
   const at = (offset: number, message: string): string => {
     const { line, col } = lineCounter.linePos(offset);
     return `${file}:${line}:${col}: ${message}`;
   };
-  const document = parseDocument(text.replace(/\r\n?/g, '\n'), {
+  const document = parseDocument(source, {
     lineCounter,
     merge: true,
     prettyErrors: false,
