@@ -1,6 +1,6 @@
 import { DBOS } from '@dbos-inc/dbos-sdk';
 
-export async function start({ databaseUrl, work }) {
+export async function start({ databaseUrl, name, work }) {
   const step = (kind) => DBOS.runStep(async () => void (await work(kind)), { name: kind });
   const call = DBOS.registerWorkflow(
     async () => {
@@ -12,6 +12,7 @@ export async function start({ databaseUrl, work }) {
   DBOS.setConfig({
     name: 'baseline',
     systemDatabaseUrl: databaseUrl,
+    systemDatabaseSchemaName: name,
     runAdminServer: false,
     enableOTLP: false,
     logLevel: 'error',

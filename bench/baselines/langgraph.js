@@ -2,12 +2,12 @@ import { randomUUID } from 'node:crypto';
 import { Annotation, END, START, StateGraph } from '@langchain/langgraph';
 import { PostgresSaver } from '@langchain/langgraph-checkpoint-postgres';
 
-export async function start({ databaseUrl, work }) {
+export async function start({ databaseUrl, name: schema, work }) {
   // With tracing on in the user's shell, every call would also be sent to LangSmith.
   for (const name of Object.keys(process.env)) {
     if (/^LANG(SMITH|CHAIN)_TRACING/.test(name)) delete process.env[name];
   }
-  const checkpointer = PostgresSaver.fromConnString(databaseUrl, { schema: 'langgraph' });
+  const checkpointer = PostgresSaver.fromConnString(databaseUrl, { schema });
   await checkpointer.setup();
 
   const node = (kind) => async () => {

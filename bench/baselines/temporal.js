@@ -4,20 +4,21 @@ import { Client } from '@temporalio/client';
 import { bundleWorkflowCode, DefaultLogger, NativeConnection, Worker } from '@temporalio/worker';
 
 /** Runs one workflow of workflows.js for each call, on a worker and a task queue of its own. */
-export async function startWorkflowBaseline(workflowType, { temporalAddress, work }) {
+export async function startWorkflowBaseline(workflowType, options) {
+  const { temporalAddress, namespace, name: taskQueue, work, requestEagerStart } = options;
   const workflowBundle = await bundleWorkflowCode({
     workflowsPath: fileURLToPath(new URL('workflows.js', import.meta.url)),
     logger: new DefaultLogger('ERROR'),
   });
-  const taskQueue = `baseline-${randomUUID()}`;
   const connection = await NativeConnection.connect({ address: temporalAddress });
   const activities = { work: async (kind) => void (await work(kind)) };
-  const worker = await Worker.create({ connection, taskQueue, workflowBundle, activities });
+  const worker = await Worker.create({ connection, namespace, taskQueue, workflowBundle, activities });
   const running = worker.run();
-  const client = new Client({ connection });
+  const client = new Client({ connection, namespace });
 
   return {
-    call: () => client.workflow.execute(workflowType, { taskQueue, workflowId: randomUUID() }),
+    call: () =>
+      client.workflow.execute(workflowType, { taskQueue, workflowId: randomUUID(), requestEagerStart }),
     async stop() {
       if (worker.getState() === 'RUNNING') worker.shutdown();
       await running;

@@ -1,0 +1,29 @@
+const atMost = (limit) => ({ at_most: limit });
+const atLeast = (limit) => ({ at_least: limit });
+
+// The field compared, the row, the row that it is divided by, and the target if it has one.
+const RATIOS = [
+  ['median_ms', 'latency.read', 'latency.bare', atMost(0.6)],
+  ['median_ms', 'latency.denial', 'latency.bare', atMost(0.6)],
+  ['median_ms', 'latency.write', 'latency.bare', atMost(0.9)],
+  ['median_ms', 'latency.approval', 'latency.bare', atMost(1)],
+  ['median_ms', 'latency.read', 'latency.bare-eager'],
+  ['median_ms', 'latency.read', 'latency.langgraph'],
+  ['median_ms', 'latency.split-read', 'latency.bare'],
+  ['median_ms', 'latency.split-write', 'latency.bare'],
+  ['per_second', 'throughput.read', 'throughput.bare', atLeast(1.3)],
+  ['per_second', 'throughput.write', 'throughput.per-step', atLeast(2)],
+  ['median_ms', 'decide.tools-1000', 'decide.tools-10', atMost(1.2)],
+  ['median_ms', 'decide.tools-1000', 'decide.rules', atMost(5)],
+];
+
+/** Every ratio whose two rows were measured. One whose divisor is not above zero has no value, and is not met. */
+export function ratiosOf(rows) {
+  const byId = new Map(rows.map((row) => [row.id, row]));
+  return RATIOS.filter(([, of, to]) => byId.has(of) && byId.has(to)).map(([field, of, to, target]) => {
+    const divisor = byId.get(to)[field];
+    const ratio = divisor > 0 ? byId.get(of)[field] / divisor : NaN;
+    const met = target && ratio <= (target.at_most ?? Infinity) && ratio >= (target.at_least ?? -Infinity);
+    return { field, of, to, ratio, ...target, met };
+  });
+}

@@ -1,0 +1,40 @@
+version: 1
+roles:
+  support: [get_invoice, credit_invoice]
+facts:
+  invoice:
+    http: { url: '${BILLING_URL}/facts/{args.invoice_id}' }
+tools:
+  - name: get_invoice
+    description: Read an invoice.
+    side_effect: read
+    arguments:
+      invoice_id: { type: string, pattern: '^INV-[0-9]+-[0-9]+$' }
+    authorization: requester == invoice.customer_id
+    constraints:
+      - invoice.status != 'void'
+      - invoice.currency in ['EUR', 'USD']
+    rate_limit: 10000/min/principal
+    result_policy:
+      - { when: 'result.comments.size() == 0', action: safe }
+      - { action: untrusted }
+    run: { http: { method: GET, url: '${BILLING_URL}/invoices/{args.invoice_id}' } }
+  - name: credit_invoice
+    description: Credit part of a paid invoice.
+    side_effect: write
+    arguments:
+      invoice_id: { type: string, pattern: '^INV-[0-9]+-[0-9]+$' }
+      cents: { type: integer, min: 1, max: 50000 }
+    authorization: requester == invoice.customer_id
+    constraints:
+      - invoice.status != 'void'
+      - cents <= invoice.paid_cents
+    requires_approval_above: { cents: 10000 }
+    approval: { approvers: [finance], timeout: 1d }
+    rate_limit: 10000/min/principal
+    result_policy:
+      - { when: 'result.cents > 0', action: safe }
+      - { action: untrusted }
+    run: { http: { url: '${BILLING_URL}/credits' } }
+    preview: { http: { url: '${BILLING_URL}/previews' } }
+    undo: { http: { url: '${BILLING_URL}/voids' } }
