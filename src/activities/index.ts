@@ -2,6 +2,7 @@ import { Context } from '@temporalio/activity';
 import { getCall, untilFresh } from '../store/calls.js';
 import { loadCase, type Case } from '../store/case.js';
 import { closeStep, finishRollback, getRollback, nextStep, stepsOf } from '../store/rollbacks.js';
+import { traceStep } from '../telemetry/tracing.js';
 import type { CallActivities, Next, RollbackActivities, Ticket } from '../workflows/messages.js';
 import { admit } from './admit.js';
 import { checkAgain } from './check-again.js';
@@ -34,7 +35,8 @@ function callActivities(deps: Dependencies): CallActivities {
     checkTicket(deps, ticket);
     return untilFresh(async () => {
       const found = await loadCase(deps.store, ticket.id);
-      const call = found && (await take(deps, found));
+      const { activityType } = Context.current().info;
+      const call = found && (await traceStep(deps.store, activityType, found.call, () => take(deps, found)));
       // If a worker died between a commit and its announcement, this is the repeat of that step.
       if (!found || call === found.call) deps.store.bus.announce(ticket.id);
       if (call) return nextFor(deps, call);
@@ -87,7 +89,7 @@ function rollbackActivities(deps: Dependencies): RollbackActivities {
           if (!rollback || step?.callId !== callId) return { summary: 'already dealt with' };
           const found = await loadCase(store, callId);
           const progress = found
-            ? await undo(deps, found, rollback.actor)
+            ? await traceStep(store, 'undo', found.call, () => undo(deps, found, rollback.actor))
             : ({ outcome: 'not_undoable', reason: 'its record was pruned' } as const);
           if ('afterMs' in progress)
             return { summary: 'waiting for an attempt that is still at work', ...progress };

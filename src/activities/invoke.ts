@@ -3,6 +3,7 @@ import { scopeFor } from '../policy/context.js';
 import { mapStrings, type JsonObject } from '../policy/json.js';
 import type { Action, Policy, Tool } from '../policy/policy.js';
 import type { Session } from '../store/sessions.js';
+import { traceDispatch } from '../telemetry/tracing.js';
 import { timedOut, type Invocation } from '../tools/invocation.js';
 import { describeError, type Outcome } from '../tools/outcome.js';
 import { createScrubber } from '../tools/scrub.js';
@@ -81,23 +82,24 @@ export async function invoke(
     };
     const own: JsonObject =
       purpose === 'fact' ? {} : { call: { id: callId, key: idempotencyKey }, result: result ?? null };
-    const scope = scopeFor(
-      { caller: session, args, now: Date.now(), values: { ...facts, ...own, secrets } },
-      tool,
-    );
     // These do not start in the manifest's folder, and must open the very file that the guard checked.
     const local =
       action.kind === 'function' ||
       (action.kind === 'mcp' && policy.manifest.mcp_servers[action.server]?.command);
     const given = local && tool?.guards ? withAbsolutePaths(tool.guards, args, policy.baseDir) : args;
-    const outcome = await deps.backends.run(action, {
-      ...errand,
-      policy,
-      deadline,
-      args: given,
-      context,
-      scope,
-    });
+    const values = { ...facts, ...own, secrets };
+    const scope = scopeFor({ caller: session, args: given, now: Date.now(), values }, tool);
+    const outcome = await traceDispatch(purpose, action.kind, (traceparent) =>
+      deps.backends.run(action, {
+        ...errand,
+        policy,
+        deadline,
+        args: given,
+        context,
+        scope,
+        traceparent,
+      }),
+    );
     return scrubbed(outcome, [...Object.values(secrets), ...ambient]);
   } finally {
     clearTimeout(timer);

@@ -50,6 +50,11 @@ export class Operator extends Holder {
       : this.request('enableAgent', { name: target.agent });
   }
 
+  /** Accepts a discovered tool's changed definition, by the fingerprint that `catalogue()` shows under `proposed`. */
+  acceptTool(name: string, fingerprint: string): Promise<Output<'acceptTool'>> {
+    return this.request('acceptTool', { name, fingerprint });
+  }
+
   catalogue(): Promise<Output<'listCatalogue'>> {
     return this.request('listCatalogue', {});
   }

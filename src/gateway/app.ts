@@ -13,6 +13,7 @@ import { registerMetrics } from './metrics.js';
 import { registerOpenApi } from './openapi.js';
 import { shedLoad, type Capacity } from './overload.js';
 import { registerProxy } from './proxy/index.js';
+import { registerTracing } from './tracing.js';
 
 export interface GatewayOptions extends Capacity {
   /** Default `127.0.0.1`. */
@@ -71,6 +72,7 @@ export async function startGateway(
     ),
   );
   shedLoad(app, capacity);
+  registerTracing(app, gate);
   for (const register of probesOnly ? PROBES : [...PROBES, ...FEATURES]) await register(app, gate);
 
   await app.listen({ host, port }).catch((error: NodeJS.ErrnoException) => {

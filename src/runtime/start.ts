@@ -9,6 +9,7 @@ import type { GatewayOptions } from '../gateway/app.js';
 import type { Definition } from '../policy/define.js';
 import { newToken } from '../store/keyring.js';
 import { openStore } from '../store/store.js';
+import { startTracing } from '../telemetry/tracing.js';
 import { connectTemporal, DEFAULT_TASK_QUEUE, ensureSearchAttributes } from '../temporal/connect.js';
 import { Workflows } from '../temporal/workflows.js';
 import { createLog } from './log.js';
@@ -68,6 +69,7 @@ export async function startToolgate(
     const hosting = options.worker ? await import('../worker/index.js') : undefined;
     const store = await openStore({ ...settings, log });
     closers.push(() => store.close());
+    closers.push(await startTracing(store, log));
     const policies = await Policies.open({
       file: settings.config,
       env: settings.env,

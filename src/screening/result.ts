@@ -1,6 +1,7 @@
 import type { Label, Labels, Setting } from '../policy/context.js';
 import type { Call } from '../policy/call.js';
 import { textOf, type Json } from '../policy/json.js';
+import { withoutMedia } from '../policy/media.js';
 import type { Policy, Tool } from '../policy/policy.js';
 import { classifyResult } from '../policy/results.js';
 import { summarize } from './quarantine.js';
@@ -57,7 +58,7 @@ export async function screenResult(said: Said): Promise<Screening> {
     if (actions.has('blocked')) return withheld(rule, problem);
     if (actions.has('dual_llm')) {
       if (!said.request) return withheld(rule);
-      const text = typeof value === 'string' ? value : JSON.stringify(value);
+      const text = typeof value === 'string' ? value : JSON.stringify(withoutMedia(value));
       const answer = await summarize(policy.manifest, {
         tool: tool.name,
         request: await said.request(),
@@ -70,7 +71,7 @@ export async function screenResult(said: Said): Promise<Screening> {
         rule,
       };
     }
-    const flags = tool.scan ? await scanResult(policy.manifest, textOf(value)) : [];
+    const flags = tool.scan ? await scanResult(policy.manifest, textOf(withoutMedia(value))) : [];
     const labels: Label[] = [];
     if (actions.has('untrusted') || flags.length > 0) labels.push('untrusted');
     if (actions.has('sensitive')) labels.push('sensitive');

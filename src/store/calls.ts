@@ -37,6 +37,8 @@ export interface NewCall {
   workflowId: string;
   taskQueue: string;
   digest: string;
+  /** Of the span that submitted it, when tracing is on. */
+  traceparent?: string;
 }
 
 export interface CallRow extends NewCall {
@@ -92,7 +94,7 @@ const JSON_COLUMNS = [
 export const CALL_COLUMNS =
   `id revision session_id root_id principal_id agent tool mode dry_run request_hash key_hash workflow_id
   task_queue state digest approver_groups fingerprint policy_version side_effect rule attempt undo_state created_at checked_at asked_at
-  answered_at executed_at finished_at lease_until due_at`
+  answered_at executed_at finished_at lease_until due_at traceparent`
     .split(/\s+/)
     .concat(JSON_COLUMNS)
     .map((column) => `c.${column}`)
@@ -122,10 +124,10 @@ export async function insertCall(db: Db, call: NewCall): Promise<boolean> {
   const inserted = await db.query(
     `with made as (
      insert into calls (id, session_id, root_id, principal_id, agent, tool, mode, dry_run, request, request_hash, key_hash,
-                        workflow_id, task_queue, digest, state, due_at)
-     values ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, 'received', $15)
+                        workflow_id, task_queue, digest, state, due_at, traceparent)
+     values ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, 'received', $15, $16)
      on conflict (session_id, key_hash) where key_hash is not null do nothing returning id),
-     indexed as (insert into call_terms select unnest($16::bigint[]), id, unnest($17::integer[]) from made on conflict do nothing)
+     indexed as (insert into call_terms select unnest($17::bigint[]), id, unnest($18::integer[]) from made on conflict do nothing)
      select id from made`,
     [
       call.id,
@@ -143,6 +145,7 @@ export async function insertCall(db: Db, call: NewCall): Promise<boolean> {
       call.taskQueue,
       call.digest,
       new Date(Date.now() + OVERDUE_MS),
+      call.traceparent,
       ...columnsOf(termsOfCall(call)),
     ],
   );

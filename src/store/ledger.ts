@@ -1,6 +1,7 @@
 import type { Label } from '../policy/context.js';
 import { textOf } from '../policy/json.js';
 import type { State } from '../policy/lifecycle.js';
+import { withoutMedia } from '../policy/media.js';
 import { lockLevels, releaseDraws, takeDraws } from './allowances.js';
 import type { AuditEntry } from './audit.js';
 import { moveCall, type CallRow, type Changes, type Screened } from './calls.js';
@@ -93,7 +94,7 @@ export async function rememberResult(
   if (trust === 'blocked' || trust === 'dual_llm') return;
   await addSource(tx, session, {
     kind: trust,
-    text: textOf(value),
+    text: textOf(withoutMedia(value)),
     echo: textOf(call.args ?? {}),
     call: call.id,
     tool: call.tool,

@@ -1,6 +1,6 @@
 import pg from 'pg';
 import type { Logger } from 'pino';
-import { appendAudit, type AuditEntry } from './audit.js';
+import { appendAudit, signNewLog, type AuditEntry } from './audit.js';
 import { Bus } from './bus.js';
 import { run, type Db } from './db.js';
 import { Keyring } from './keyring.js';
@@ -112,6 +112,7 @@ export async function openStore({
   };
   try {
     await checkSecret(store);
+    await signNewLog(store, keyring);
     await bus.connect();
   } catch (error) {
     await store.close();

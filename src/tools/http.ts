@@ -21,9 +21,10 @@ interface Prepared {
 
 function prepare(
   action: ActionOf<'http'>,
-  { purpose, args, result = null, context, scope }: Invocation,
+  { purpose, args, result = null, context, scope, traceparent }: Invocation,
 ): Prepared {
   const headers: Record<string, string> = { accept: 'application/json, */*;q=0.5', 'user-agent': 'toolgate' };
+  if (traceparent) headers.traceparent = traceparent;
   // Only an effect carries the key: a back end would answer a repeated preview from its cache.
   if (purpose === 'run' || purpose === 'undo') headers['idempotency-key'] = context.idempotencyKey;
   const standard =

@@ -18,6 +18,8 @@ export interface Invocation {
   /** What the action's templates and parameters can name. */
   scope: Scope;
   timeoutMs: number;
+  /** For the back end to pass on, when tracing is on. */
+  traceparent?: string;
   /** When the context's signal aborts, in milliseconds. */
   deadline: number;
 }

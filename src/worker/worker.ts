@@ -53,7 +53,7 @@ export async function startWorker({
   };
   const activities = createActivities(deps);
   const { namespace, dataConverter } = workflows.client.options;
-  const discovery = await startDiscovery(deps);
+  const discovery = await startDiscovery(deps, workflows);
   const workers: Worker[] = [];
   for (const taskQueue of taskQueues) {
     const worker = await Worker.create({

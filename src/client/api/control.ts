@@ -57,9 +57,19 @@ const catalogueEntry = description.extend({
   /** The manifest entry as written, without its back ends. */
   policy: z.record(z.string(), anyJson),
   server: z.string().optional(),
+  /** Its name on that server. */
+  upstream_name: z.string().optional(),
+  title: z.string().optional(),
+  output_schema: anyJson.optional(),
   annotations: anyJson.optional(),
   /** A changed definition that waits to be accepted. */
-  proposed: description.optional(),
+  proposed: description
+    .extend({
+      title: z.string().optional(),
+      output_schema: anyJson.optional(),
+      annotations: anyJson.optional(),
+    })
+    .optional(),
 });
 
 export const controlOperations = {

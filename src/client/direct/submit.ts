@@ -11,6 +11,7 @@ import { newId } from '../../store/keyring.js';
 import { endCall, type Ending } from '../../store/ledger.js';
 import { summaryOf } from '../../store/redaction.js';
 import type { Session } from '../../store/sessions.js';
+import { currentTraceparent, traceCall } from '../../telemetry/tracing.js';
 import { notFound, ToolgateError } from '../error.js';
 import { LONGEST_WAIT_MS, type Gate } from './gate.js';
 
@@ -97,11 +98,20 @@ export async function launch(gate: Gate, call: NewCall): Promise<void> {
 }
 
 /** Every way in ends here: the call is put on record, and its workflow does the rest. */
-export async function submit(
+export function submit(
   gate: Gate,
   session: Session,
   submission: Submission,
   patience: Patience = {},
+): Promise<CallRow> {
+  return traceCall(gate.store, () => record(gate, session, submission, patience));
+}
+
+async function record(
+  gate: Gate,
+  session: Session,
+  submission: Submission,
+  patience: Patience,
 ): Promise<CallRow> {
   const { args, mode = 'execute', idempotencyKey, reason, dryRun = false, uncertain } = submission;
   if (Buffer.byteLength(typeof args === 'string' ? args : JSON.stringify(args ?? '')) > MAX_ARGUMENT_BYTES) {
@@ -127,12 +137,13 @@ export async function submit(
     workflowId: id,
     taskQueue: tool?.taskQueue ?? gate.workflows.taskQueue,
     digest: hashOf([id, requestHash]),
+    traceparent: currentTraceparent(),
   };
   if (await insertCall(gate.store, call))
     return awaitCall(gate, id, atRest, { ...patience, start: () => launch(gate, call) });
 
   const first = await callByKey(gate.store, session.id, call.keyHash ?? '');
-  if (!first) return submit(gate, session, submission, patience);
+  if (!first) return record(gate, session, submission, patience);
   // As sent too, because the same text converts differently once a default in the manifest has changed.
   const sameArgs =
     first.requestHash === requestHash ||

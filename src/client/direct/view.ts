@@ -2,6 +2,7 @@ import { wrapEvidence } from '../../guards/evidence.js';
 import type { Call } from '../../policy/call.js';
 import type { Json } from '../../policy/json.js';
 import { statusOf } from '../../policy/lifecycle.js';
+import { withoutMedia } from '../../policy/media.js';
 import type { CallRow, Screened } from '../../store/calls.js';
 import type { Actor } from './gate.js';
 
@@ -23,7 +24,7 @@ function editNotice({ approval }: CallRow): string[] {
 function forAgent(call: CallRow): Call {
   const { id, tool, result: screened, request } = call;
   const result = shown(screened);
-  const text = typeof result === 'string' ? result : JSON.stringify(result);
+  const text = typeof result === 'string' ? result : JSON.stringify(withoutMedia(result ?? null));
   const warnings = [...editNotice(call), ...(call.warnings ?? [])];
   return {
     id,
