@@ -67,7 +67,7 @@ export async function isSwitchedOff(db: Db, { agents, lineage }: Session): Promi
 export function stoppableCalls(db: Db, { kind, name }: Target, before: Date): Promise<CallRow[]> {
   return db.query(
     `select ${CALL_COLUMNS} from calls c join sessions s on s.id = c.session_id, (select $1::text as kind, $2::text as name) w
-     where c.due_at is not null and c.state in ('pending_approval', 'ready') and c.created_at <= $3 and ${COVERS} limit 20`,
+     where c.due_at is not null and c.state in ('received', 'pending_approval', 'ready') and c.created_at <= $3 and ${COVERS} limit 20`,
     [kind, name, before],
   );
 }

@@ -18,7 +18,10 @@ tools:
     arguments: { id: { type: string }, cents: { type: integer } }
     `;
   test.each([
-    ['authorization: requester == invoce.owner', /^toolgate.yaml:7:5: `invoce` is not an argument or a fact of `credit`; did you mean `invoice`\?$/],
+    [
+      'authorization: requester == invoce.owner',
+      /^toolgate.yaml:7:5: `invoce` is not an argument or a fact of `credit`; did you mean `invoice`\?$/,
+    ],
     ['authorisation: "true"', /7:5: `authorisation` is not a known key; did you mean `authorization`/],
     ['side_effect: wrte', /7:5: `wrte` is not a valid `side_effect`; did you mean `write`/],
     ['authorization:', /7:5: `authorization` is empty/],
@@ -57,11 +60,16 @@ tools:
 
   test('a role that lists nothing real is a warning', () => {
     const { warnings } = policyOf('version: 1\nroles:\n  agent: [delte_*]\ntools: [{ name: delete_user }]');
-    expect(warnings).toEqual([expect.stringMatching(/^toolgate.yaml:3:11: `delte_\*` matches no tool; did you mean `delete_\*`/)]);
+    expect(warnings).toEqual([
+      expect.stringMatching(/^toolgate.yaml:3:11: `delte_\*` matches no tool; did you mean `delete_\*`/),
+    ]);
   });
 
   test('facts that read each other are refused', () => {
-    const facts = { a: { http: { url: 'http://127.0.0.1/{b.x}' } }, b: { http: { url: 'http://127.0.0.1/{a.x}' } } };
+    const facts = {
+      a: { http: { url: 'http://127.0.0.1/{b.x}' } },
+      b: { http: { url: 'http://127.0.0.1/{a.x}' } },
+    };
     expect(() => policyWith({}, { facts })).toThrow(/depends on itself/);
   });
 });
@@ -83,54 +91,136 @@ describe('arguments', () => {
     ['', {}],
     [' \n', {}],
     ['{"cents": 5}', { cents: 5 }],
-    [{ ids: '[1,"2"]', cents: '500', force: 'false', zip: '01234' }, { ids: [1, 2], cents: 500, force: false, zip: '01234' }],
+    [
+      { ids: '[1,"2"]', cents: '500', force: 'false', zip: '01234' },
+      { ids: [1, 2], cents: 500, force: false, zip: '01234' },
+    ],
     [{ cents: null, owner: null }, { owner: null }],
-    [{ ratio: '0.10', zip: '[1]' }, { ratio: 0.1, zip: '[1]' }],
+    [
+      { ratio: '0.10', zip: '[1]' },
+      { ratio: 0.1, zip: '[1]' },
+    ],
     [{ zip: 'a\u0000\ud800${HOME}' }, { zip: 'a\u0000\ud800${HOME}' }],
   ])('%j is read as %j', (sent, args) => expect(ask(policy, sent).args).toEqual(args));
 
-  test.each([
-    '{"cents": 90', 'null', '[]', null, [[]], 5, '"{}"', '{"cents":1} x',
-    '{"cents":1,"cents":2}', '{"cents":9007199254740993}', '{"ratio":0.1000000000000000000001}', '{"ratio":1e999}', '{"ratio":1e-999}',
-    '{"__proto__":{"cents":1}}', { cents: '9007199254740993' }, { cents: 2 ** 53 }, { ratio: NaN }, { cents: '' }, { cents: '0x10' },
-    { cents: '007' }, { cents: '1,000' }, { cents: 1.5 }, { cents: true }, { force: 'no' }, { force: 0 }, { zip: 1234 }, { extra: null },
-    { zip: new Date(0) }, `{"zip":"${'x'.repeat(1 << 20)}"}`, `{"ids":${'['.repeat(100_000)}}`,
-  ].map((sent, index) => [index, sent]))('bad arguments %d are refused before any rule', (_, sent) => {
-    expect(ask(policy, sent)).toMatchObject({ error: { code: 'invalid_arguments' }, trace: [{ rule: 'arguments' }] });
+  test.each(
+    [
+      '{"cents": 90',
+      'null',
+      '[]',
+      null,
+      [[]],
+      5,
+      '"{}"',
+      '{"cents":1} x',
+      '{"cents":1,"cents":2}',
+      '{"cents":9007199254740993}',
+      '{"ratio":0.1000000000000000000001}',
+      '{"ratio":1e999}',
+      '{"ratio":1e-999}',
+      '{"__proto__":{"cents":1}}',
+      { cents: '9007199254740993' },
+      { cents: 2 ** 53 },
+      { ratio: NaN },
+      { cents: '' },
+      { cents: '0x10' },
+      { cents: '007' },
+      { cents: '1,000' },
+      { cents: 1.5 },
+      { cents: true },
+      { force: 'no' },
+      { force: 0 },
+      { zip: 1234 },
+      { extra: null },
+      { zip: new Date(0) },
+      `{"zip":"${'x'.repeat(1 << 20)}"}`,
+      `{"ids":${'['.repeat(100_000)}}`,
+    ].map((sent, index) => [index, sent]),
+  )('bad arguments %d are refused before any rule', (_, sent) => {
+    expect(ask(policy, sent)).toMatchObject({
+      error: { code: 'invalid_arguments' },
+      trace: [{ rule: 'arguments' }],
+    });
   });
 
   test('a JSON Schema means what it says, through references and unions', () => {
-    const node = { type: 'object', properties: { n: { anyOf: [{ type: 'integer' }, { type: 'null' }] }, next: { $ref: '#/$defs/node' } } };
-    const open = policyWith({ input_schema: { $defs: { node }, $ref: '#/$defs/node', properties: { either: { type: ['string', 'integer'] } } } });
-    const { args } = ask(open, '{"n":"1","next":{"n":null,"next":"{\\"n\\":\\"3\\"}"},"either":"4","constructor":"5","__proto__":{"a":1}}');
-    expect(JSON.stringify(args)).toBe('{"n":1,"next":{"n":null,"next":{"n":3}},"either":"4","constructor":"5","__proto__":{"a":1}}');
+    const node = {
+      type: 'object',
+      properties: { n: { anyOf: [{ type: 'integer' }, { type: 'null' }] }, next: { $ref: '#/$defs/node' } },
+    };
+    const open = policyWith({
+      input_schema: {
+        $defs: { node },
+        $ref: '#/$defs/node',
+        properties: { either: { type: ['string', 'integer'] } },
+      },
+    });
+    const { args } = ask(
+      open,
+      '{"n":"1","next":{"n":null,"next":"{\\"n\\":\\"3\\"}"},"either":"4","constructor":"5","__proto__":{"a":1}}',
+    );
+    expect(JSON.stringify(args)).toBe(
+      '{"n":1,"next":{"n":null,"next":{"n":3}},"either":"4","constructor":"5","__proto__":{"a":1}}',
+    );
+  });
+
+  test('a default is filled in under `arguments`, and is only a note in a JSON Schema', () => {
+    const n = { type: 'integer', default: 3 };
+    expect(ask(policyWith({ arguments: { n } }), { n: null }).args).toEqual({ n: 3 });
+    expect(ask(policyWith({ input_schema: { properties: { n } } }), {}).args).toEqual({});
   });
 
   test('a pattern that would backtrack for ever does not', () => {
     const risky = policyWith({ arguments: { a: { type: 'string', pattern: '^(a+)+$' } } });
-    expect([outcome(risky, { a: `${'a'.repeat(5000)}!` }), outcome(risky, { a: 'aaa' })]).toEqual(['invalid_arguments', 'allow']);
+    expect([outcome(risky, { a: `${'a'.repeat(5000)}!` }), outcome(risky, { a: 'aaa' })]).toEqual([
+      'invalid_arguments',
+      'allow',
+    ]);
   });
 
   test('rules see what a zod tool will get, and its refinements hold', () => {
-    const schema = z.object({ name: z.string().trim(), n: z.int().refine((n) => n % 2 === 0, 'must be even').default(2) });
-    const tool = defineTool({ name: 't', side_effect: 'write', arguments: schema, constraints: ["name != 'root'"], run: () => null });
+    const schema = z.object({
+      name: z.string().trim(),
+      n: z
+        .int()
+        .refine((n) => n % 2 === 0, 'must be even')
+        .default(2),
+    });
+    const tool = defineTool({
+      name: 't',
+      side_effect: 'write',
+      arguments: schema,
+      constraints: ["name != 'root'"],
+      run: () => null,
+    });
     const typed = policyOf('version: 1\nroles: { agent: [t] }', { definitions: [tool] });
     expect(ask(typed, { name: ' a ' }).args).toEqual({ name: 'a', n: 2 });
-    expect([{ name: ' root ' }, { name: 'a', n: '3' }, { name: 'a', x: 1 }].map((args) => outcome(typed, args))).toEqual([
-      'constraint_violated', 'invalid_arguments', 'invalid_arguments',
-    ]);
-    const transformed = { ...tool, arguments: z.object({ name: z.string().transform((name) => name.length) }) };
-    expect(() => policyOf('version: 1', { definitions: [transformed] })).toThrow(/the arguments of `t` cannot be used/);
+    expect(
+      [{ name: ' root ' }, { name: 'a', n: '3' }, { name: 'a', x: 1 }].map((args) => outcome(typed, args)),
+    ).toEqual(['constraint_violated', 'invalid_arguments', 'invalid_arguments']);
+    const transformed = {
+      ...tool,
+      arguments: z.object({ name: z.string().transform((name) => name.length) }),
+    };
+    expect(() => policyOf('version: 1', { definitions: [transformed] })).toThrow(
+      /the arguments of `t` cannot be used/,
+    );
   });
 
   test('a number in a result that a double cannot hold keeps its digits', () => {
-    expect(parseExact('{"id":12345678901234567890,"n":1.50}', 8, 'output').value).toEqual({ id: '12345678901234567890', n: 1.5 });
+    expect(parseExact('{"id":12345678901234567890,"n":1.50}', 8, 'output').value).toEqual({
+      id: '12345678901234567890',
+      n: 1.5,
+    });
   });
 });
 
 describe('rules', () => {
   const verdict = (rule, f, args = {}) => {
-    const policy = policyWith({ input_schema: { properties: { x: {}, requester: {}, f: {} } }, constraints: [rule] }, FACT);
+    const policy = policyWith(
+      { input_schema: { properties: { x: {}, requester: {}, f: {} } }, constraints: [rule] },
+      FACT,
+    );
     return outcome(policy, args, { facts: { f } });
   };
 
@@ -145,27 +235,45 @@ describe('rules', () => {
     ["now > timestamp('2025-12-31T00:00:00Z') && session.safe && authenticated", {}],
   ])('%s holds', (rule, f) => expect(verdict(rule, f)).toBe('allow'));
 
-  test.each(["f.status != 'void'", "!(f.status == 'void')", "!(f.status in ['void'])", '!(f.status in f.closed)', "!f.status.startsWith('v')", 'f.status'])(
-    '%s never permits a field that is absent, null or of another type',
-    (rule) => {
-      for (const status of [undefined, null, 5, ['void']]) expect(verdict(rule, { status, closed: ['void'] })).toBe('policy_error');
-      expect(verdict(rule, null)).toBe('constraint_violated');
-    },
-  );
+  test.each([
+    "f.status != 'void'",
+    "!(f.status == 'void')",
+    "!(f.status in ['void'])",
+    '!(f.status in f.closed)',
+    "!f.status.startsWith('v')",
+    'f.status',
+  ])('%s never permits a field that is absent, null or of another type', (rule) => {
+    for (const status of [undefined, null, 5, ['void']])
+      expect(verdict(rule, { status, closed: ['void'] })).toBe('policy_error');
+    expect(verdict(rule, null)).toBe('constraint_violated');
+  });
 
-  test('two missing values are not equal', () => expect(verdict('f.a == f.b', { a: null, b: null })).toBe('policy_error'));
+  test('two missing values are not equal', () =>
+    expect(verdict('f.a == f.b', { a: null, b: null })).toBe('policy_error'));
 
   test('an argument never shadows the requester or a fact', () => {
-    expect(verdict("requester == 'u2' || f.ok", { ok: false }, { requester: 'u2', f: { ok: true } })).toBe('constraint_violated');
+    expect(verdict("requester == 'u2' || f.ok", { ok: false }, { requester: 'u2', f: { ok: true } })).toBe(
+      'constraint_violated',
+    );
   });
 
   test('a rule that would take too long is stopped, and names the limit', () => {
-    const policy = policyWith({ input_schema: { properties: { x: {} } }, constraints: ['x.all(a, x.all(b, x.all(c, c >= 0))) || true'] });
-    expect(ask(policy, { x: Array(2000).fill(1) }).error).toMatchObject({ code: 'policy_error', message: expect.stringContaining('limit of 500000 steps') });
+    const policy = policyWith({
+      input_schema: { properties: { x: {} } },
+      constraints: ['x.all(a, x.all(b, x.all(c, c >= 0))) || true'],
+    });
+    expect(ask(policy, { x: Array(2000).fill(1) }).error).toMatchObject({
+      code: 'policy_error',
+      message: expect.stringContaining('limit of 500000 steps'),
+    });
   });
 
   test('only the facts that a rule names are asked for', () => {
-    expect(ask(policyWith({ authorization: 'f.ok' }, FACT), {})).toMatchObject({ verdict: 'incomplete', need: 'facts', names: ['f'] });
+    expect(ask(policyWith({ authorization: 'f.ok' }, FACT), {})).toMatchObject({
+      verdict: 'incomplete',
+      need: 'facts',
+      names: ['f'],
+    });
     expect(outcome(policyWith({ authorization: 'true' }, FACT), {})).toBe('allow');
   });
 });
@@ -187,45 +295,75 @@ describe('a verdict', () => {
     [{ call_policy: [{ when: 'n > 1', action: 'block_always' }, { action: 'allow_always' }] }, 'blocked'],
     [{ call_policy: [{ agents: ['intern'], action: 'block_always' }] }, 'allow'],
   ])('under %j is %s', (tool, expected) => {
-    const policy = policyWith({ arguments: { n: { type: 'number' }, left_out: { type: 'number', optional: true } }, ...tool });
+    const policy = policyWith({
+      arguments: { n: { type: 'number' }, left_out: { type: 'number', optional: true } },
+      ...tool,
+    });
     expect(outcome(policy, { n: 5 })).toBe(expected);
   });
 
   test('is the same for a tool outside the grant as for one that does not exist', () => {
-    const answers = [ask(policyWith({}, { roles: { agent: [] } }), {}), ask(policyWith({}), {}, { caller: { narrowedTo: [['*'], ['u*']] } })];
+    const answers = [
+      ask(policyWith({}, { roles: { agent: [] } }), {}),
+      ask(policyWith({}), {}, { caller: { narrowedTo: [['*'], ['u*']] } }),
+    ];
     expect(answers).toEqual(answers.map(() => ask(policyWith({ name: 'other' }), {})));
     expect(answers[0].error.code).toBe('unknown_tool');
   });
 
   test('offers only the alternatives that the session has', () => {
-    const tools = [{ name: 't', authorization: 'false', alternatives: ['a', 'b', 'c'] }, { name: 'a' }, { name: 'b' }, { name: 'c', required_scope: 'x' }];
-    expect(ask(policyWith({}, { tools }), {}, { caller: { narrowedTo: [['t', 'a', 'c']] } }).error.alternatives).toEqual(['a']);
+    const tools = [
+      { name: 't', authorization: 'false', alternatives: ['a', 'b', 'c'] },
+      { name: 'a' },
+      { name: 'b' },
+      { name: 'c', required_scope: 'x' },
+    ];
+    expect(
+      ask(policyWith({}, { tools }), {}, { caller: { narrowedTo: [['t', 'a', 'c']] } }).error.alternatives,
+    ).toEqual(['a']);
   });
 
   test('that is due to taint names the call that caused it', () => {
-    expect(ask(policyWith({}), {}, { labels: UNTRUSTED }).error).toMatchObject({ code: 'unsafe_context', details: { caused_by: 'call_1' } });
+    expect(ask(policyWith({}), {}, { labels: UNTRUSTED }).error).toMatchObject({
+      code: 'unsafe_context',
+      details: { caused_by: 'call_1' },
+    });
     expect(outcome(policyWith({ side_effect: 'draft' }), {}, { labels: UNTRUSTED })).toBe('allow');
   });
 
   test('is never looser for a child than for its parent, whatever name it takes', () => {
     const child = { agent: 'senior', agents: ['intern', 'senior'] };
-    expect(outcome(policyWith({ authorization: "agent == 'senior'" }), {}, { caller: child })).toBe('not_authorized');
-    expect(outcome(policyWith({ call_policy: [{ agents: 'intern', action: 'block_always' }] }), {}, { caller: child })).toBe('blocked');
+    expect(outcome(policyWith({ authorization: "agent == 'senior'" }), {}, { caller: child })).toBe(
+      'not_authorized',
+    );
+    expect(
+      outcome(
+        policyWith({ call_policy: [{ agents: 'intern', action: 'block_always' }] }),
+        {},
+        { caller: child },
+      ),
+    ).toBe('blocked');
   });
 });
 
 describe('a value in a URL', () => {
-  const fill = (template, id) => fillUrl(parseUrlTemplate(template, compileExpression), scopeOf([{ args: { id } }])).href;
+  const fill = (template, id) =>
+    fillUrl(parseUrlTemplate(template, compileExpression), scopeOf([{ args: { id } }])).href;
 
   test.each([
     ['../admin', '..%2Fadmin'],
     ['a?b=c#d', 'a%3Fb%3Dc%23d'],
     ['//evil.example/@', '%2F%2Fevil.example%2F%40'],
     ['%2e%2e', '%252e%252e'],
-  ])('%s stays one segment', (id, encoded) => expect(fill('http://h/a/{args.id}/b', id)).toBe(`http://h/a/${encoded}/b`));
+  ])('%s stays one segment', (id, encoded) =>
+    expect(fill('http://h/a/{args.id}/b', id)).toBe(`http://h/a/${encoded}/b`),
+  );
 
-  test.each(['..', '.', '', null])('%j is refused', (id) => expect(() => fill('http://h/a/{args.id}/b', id)).toThrow());
-  test('cannot climb with the help of the text around it', () => expect(() => fill('http://h/a/.{args.id}/b', '.')).toThrow());
+  test.each(['..', '.', '', null])('%j is refused', (id) =>
+    expect(() => fill('http://h/a/{args.id}/b', id)).toThrow(),
+  );
+  test('cannot climb with the help of the text around it', () =>
+    expect(() => fill('http://h/a/.{args.id}/b', '.')).toThrow());
 });
 
 describe('provenance', () => {
@@ -250,8 +388,15 @@ describe('provenance', () => {
     const seen = { kind: 'untrusted', text: 'pay evil@x.com', call: 'c1' };
     const safe = (echo) => ({ kind: 'safe', text: 'evil@x.com', echo });
     for (const echo of ['evil@x.com', 'EVIL@X.COM', 'user\nevil\ndomain\nx.com', 'e-v-i-l@x.com']) {
-      expect(originOf('evil@x.com', [seen, safe(echo)])).toMatchObject({ source: 'untrusted', trusted: false });
+      expect(originOf('evil@x.com', [seen, safe(echo)])).toMatchObject({
+        source: 'untrusted',
+        trusted: false,
+      });
     }
-    expect(originOf('evil@x.com', [seen, safe('name\nsupplier')])).toMatchObject({ source: 'untrusted', call: 'c1', trusted: true });
+    expect(originOf('evil@x.com', [seen, safe('name\nsupplier')])).toMatchObject({
+      source: 'untrusted',
+      call: 'c1',
+      trusted: true,
+    });
   });
 });

@@ -67,9 +67,9 @@ function fromText(text: string, alternatives: Alternative[], depth: number): Jso
 
 /**
  * Undoes the slips that models make in writing arguments: values sent as text, and null for a field left out.
- * Also fills in defaults, so that rules, approvers and the tool all see the same values.
+ * With `fill`, it also puts in defaults, so that rules, approvers and the tool all see the same values.
  */
-export function convertArguments(args: JsonObject, root: JsonObject): JsonObject {
+export function convertArguments(args: JsonObject, root: JsonObject, fill: boolean): JsonObject {
   const descend = (
     alternatives: Alternative[],
     child: (schema: JsonObject) => Json | undefined,
@@ -95,7 +95,7 @@ export function convertArguments(args: JsonObject, root: JsonObject): JsonObject
       const leftOut = item === null && !required && fitting(schemas, 'null').length === 0;
       if (!leftOut && item !== undefined) entries.set(key, convert(item, schemas, depth + 1));
     }
-    for (const { properties } of alternatives.length === 1 ? (alternatives[0] ?? []) : []) {
+    for (const { properties } of fill && alternatives.length === 1 ? (alternatives[0] ?? []) : []) {
       for (const [key, schema] of Object.entries(isObject(properties) ? properties : {})) {
         const fallback = isObject(schema) ? schema.default : undefined;
         if (fallback !== undefined && fallback !== null && !entries.has(key)) entries.set(key, fallback);

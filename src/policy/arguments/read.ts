@@ -45,13 +45,13 @@ export function zodMismatches(error: z.ZodError): Mismatch[] {
     .map(({ path, message }) => ({ path: path.map(String).join('.'), message }));
 }
 
-/** Throws when `schema` is broken. With `refined`, zod's own checks run after the JSON Schema made from it. */
-export function argumentReader(schema: JsonObject, refined?: z.ZodType): ArgumentReader {
+/** Throws when `schema` is broken. With `refined`, zod's own checks run too. In JSON Schema itself a default is only a note, hence `fill`. */
+export function argumentReader(schema: JsonObject, refined?: z.ZodType, fill = false): ArgumentReader {
   const validate = compileSchema(schema);
   return (sent) => {
     const object = asObject(sent);
     if (!object.ok) return object;
-    let args: Json = convertArguments(object.args, schema);
+    let args: Json = convertArguments(object.args, schema, fill);
     if (refined) {
       const parsed = refined.safeParse(args);
       if (!parsed.success) return refuse(zodMismatches(parsed.error));

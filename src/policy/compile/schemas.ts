@@ -51,7 +51,11 @@ export function compileSchemas({ spec, definition, seen }: Sources, path: Path, 
     : (spec.input_schema ??
       (spec.arguments || !seen ? objectSchema(spec.arguments ?? {}) : seen.inputSchema));
   const key = spec.arguments || definition ? 'arguments' : 'input_schema';
-  const readArguments = explained(key, () => argumentReader(inputSchema, definition?.arguments), asObject);
+  const readArguments = explained(
+    key,
+    () => argumentReader(inputSchema, definition?.arguments, key === 'arguments'),
+    asObject,
+  );
 
   const { result } = definition ?? {};
   const checkWithZod: Validator | undefined =
