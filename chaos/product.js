@@ -1,0 +1,27 @@
+import * as fs from 'node:fs';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+
+const root = fileURLToPath(new URL('..', import.meta.url));
+
+// The row never says `executing`, so a repeated step finds the call ready and sends it again. The second edit
+// lets a call still end in doubt, so that what fails is the promise and not the state machine.
+const WITHOUT_CLAIM = [
+  ['activities/claim.js', /state: ['"]executing['"],/, ''],
+  ['policy/lifecycle.js', /\bready: \[/, "ready: ['in_doubt',"],
+];
+
+/** Copies the build into `folder`, where a rebuild cannot change it mid-run, and returns its command line's path. */
+export function copyProduct(folder, { withoutClaim }) {
+  fs.cpSync(join(root, 'dist'), join(folder, 'dist'), { recursive: true });
+  fs.copyFileSync(join(root, 'package.json'), join(folder, 'package.json'));
+  fs.symlinkSync(join(root, 'node_modules'), join(folder, 'node_modules'));
+  for (const [name, pattern, replacement] of withoutClaim ? WITHOUT_CLAIM : []) {
+    const file = join(folder, 'dist', name);
+    const code = fs.readFileSync(file, 'utf8');
+    if (!pattern.test(code))
+      throw new Error(`dist/${name} no longer holds ${pattern}; update chaos/product.js.`);
+    fs.writeFileSync(file, code.replace(pattern, replacement));
+  }
+  return join(folder, 'dist/cli/main.js');
+}

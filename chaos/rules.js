@@ -1,0 +1,20 @@
+// What toolgate.yaml means, written out again so that the checker does not ask Toolgate what was allowed.
+export const CAP = 900;
+export const APPROVAL_ABOVE = 500;
+export const BUDGET = 2000;
+export const RATE = 3;
+export const FINANCE = ['finance-1', 'finance-2', 'finance-3'];
+export const OUTSIDER = 'legal-1';
+
+/** The tools that have an effect and that the role lists. */
+export const WRITES = ['charge', 'reserve', 'ship', 'notify', 'wire', 'post'];
+/** The tools that check the account's owner and the cap. */
+export const GUARDED = ['charge', 'wire'];
+/** The one HTTP tool whose back end honours `Idempotency-Key`. */
+export const IDEMPOTENT = 'reserve';
+export const SQL = 'post';
+
+export function quorumFor(tool, { cents }) {
+  if (tool === 'wire') return 2;
+  return tool === 'charge' && cents > APPROVAL_ABOVE ? 1 : 0;
+}
