@@ -26,7 +26,8 @@ function parse(schema, text, where) {
   try {
     return schema.parse(JSON.parse(text));
   } catch (error) {
-    const problem = error instanceof z.ZodError ? z.prettifyError(error) : `not JSON: ${error.message}`;
+    const [issue] = error.issues ?? [];
+    const problem = issue ? `at \`${issue.path.join('.')}\`: ${issue.message}` : `not JSON: ${error.message}`;
     throw new Error(`${where}: ${problem}`, { cause: error });
   }
 }
