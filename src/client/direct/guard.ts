@@ -1,27 +1,34 @@
 import { exceeds, rateDraws } from '../../policy/allowances.js';
 import { screenInput, screenOutput, type Screened } from '../../screening/text.js';
 import { lockLevels, takeDraws } from '../../store/allowances.js';
+import type { AuditEntry } from '../../store/audit.js';
 import { newId } from '../../store/keyring.js';
 import type { Session } from '../../store/sessions.js';
 import { seenAmong } from '../../store/sources.js';
 import { sessionOf, type Gate, type Handlers } from './gate.js';
 
-/** The end user gets a fixed refusal; the reasons go here. */
-export async function recordGuard(
-  { store }: Gate,
-  session: Session,
-  side: 'input' | 'output',
-  { action, reasons }: Omit<Screened, 'text'>,
-): Promise<void> {
-  if (action === 'allow') return;
-  const entry = {
+type Side = 'input' | 'output';
+type Finding = Omit<Screened, 'text'>;
+
+export function guardEntry(session: Session, side: Side, { action, reasons }: Finding): AuditEntry {
+  return {
     event: `guard_${side}`,
     sessionId: session.id,
     principalId: session.principal.id,
     rule: reasons[0],
     data: { action, reasons },
   };
-  await store.transact((tx) => Promise.resolve(tx.audit(entry)));
+}
+
+/** The end user gets a fixed refusal; the reasons go here. */
+export async function recordGuard(
+  { store }: Gate,
+  session: Session,
+  side: Side,
+  finding: Finding,
+): Promise<void> {
+  if (finding.action === 'allow') return;
+  await store.transact((tx) => Promise.resolve(tx.audit(guardEntry(session, side, finding))));
 }
 
 /** Takes one message from the input guard's rate limit. Gives the time to wait when there is none left. */
@@ -50,9 +57,22 @@ export async function guardInput(gate: Gate, session: Session, text: string): Pr
   return screened;
 }
 
-export async function guardOutput(gate: Gate, session: Session, text: string): Promise<Screened> {
-  const screened = await screenOutput(gate.policies.current.manifest, text, (claims) =>
-    seenAmong(gate.store, session, claims),
+/** `interim` text goes with a tool call. It is not the answer, so the answer's form is not asked of it. */
+export async function guardOutput(
+  gate: Gate,
+  session: Session,
+  text: string,
+  { interim = false } = {},
+): Promise<Screened> {
+  const { manifest } = gate.policies.current;
+  const output = {
+    ...manifest.guards.output,
+    ...(interim && { min_length: undefined, json_schema: undefined }),
+  };
+  const screened = await screenOutput(
+    { ...manifest, guards: { ...manifest.guards, output } },
+    text,
+    (claims) => seenAmong(gate.store, session, claims),
   );
   await recordGuard(gate, session, 'output', screened);
   return screened;

@@ -4,12 +4,25 @@ import { duration, word } from '../quantities.js';
 export const PROVIDER_KINDS = ['openai', 'anthropic'] as const;
 export type ProviderKind = (typeof PROVIDER_KINDS)[number];
 
+const proxySettings = z.strictObject({
+  /** How long a reply is held for an approval. Node's fetch, under both official SDKs, gives up after five minutes. */
+  approval_wait: duration.prefault('4m'),
+  /** How long the provider may stay silent. */
+  timeout: duration.prefault('10m'),
+  /** Off for an application that puts retrieved text, or another model's, in user messages. */
+  trust_user_messages: z.boolean().default(true),
+});
+export type ProxySettings = z.output<typeof proxySettings>;
+export const PROXY_DEFAULTS: ProxySettings = proxySettings.parse({});
+
 export interface Provider {
   /** The wire format that the endpoint speaks. */
   kind: ProviderKind;
   /** As that provider's SDK takes it: with `/v1` for `openai`, without for `anthropic`. */
   base_url?: string;
   api_key?: string;
+  /** False keeps the provider for Toolgate's own model checks. */
+  proxy?: ProxySettings | false;
 }
 
 const OFFICIAL_URLS = { openai: 'https://api.openai.com/v1', anthropic: 'https://api.anthropic.com' };
@@ -27,6 +40,7 @@ const provider = z.strictObject({
     .regex(/^[ -~]*$/, 'an API key is one line of ASCII; look for a stray line break or quote')
     .optional(),
   kind: word(PROVIDER_KINDS).optional(),
+  proxy: z.union([z.literal(false), proxySettings]).optional(),
 });
 
 export const providersSchema = z.record(z.string().min(1), provider).transform((providers, context) => {
@@ -36,6 +50,11 @@ export const providersSchema = z.record(z.string().min(1), provider).transform((
     if (!kind && !given.base_url) {
       const message = `\`${name}\` needs a \`base_url\`, or a \`kind\` to use that provider's own service`;
       context.addIssue({ code: 'custom', path: [name], message });
+    }
+    if (given.proxy && name !== kind) {
+      const message =
+        'the LLM proxy serves only the providers named `openai` and `anthropic`, each in its own format';
+      context.addIssue({ code: 'custom', path: [name, 'proxy'], message });
     }
     return [name, { ...given, kind: kind ?? 'openai' }];
   });

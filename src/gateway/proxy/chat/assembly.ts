@@ -1,0 +1,45 @@
+import type { JsonObject } from '../../../policy/json.js';
+import type { Proposal } from '../../../store/proxy.js';
+import { argumentText, checkCallCount, unjudgeable } from '../calls.js';
+import { objectIn, readWire, stringIn, without } from '../wire-json.js';
+
+/** A tool call, or a streamed piece of one. */
+export function proposalIn(call: JsonObject): Proposal {
+  if ((call.type || 'function') !== 'function') throw unjudgeable(call.type);
+  const { name, arguments: args } = objectIn(call.function);
+  const rest = without(call, 'index', 'id', 'type', 'function');
+  return { id: stringIn(call.id), name: stringIn(name), args: argumentText(args ?? undefined), rest };
+}
+
+const isWhole = ({ args }: Proposal): boolean => args.trimEnd().endsWith('}') && readWire(args) !== undefined;
+
+/**
+ * Puts streamed tool calls together. OpenAI numbers them, but compatible servers give every call the same index,
+ * or none, or repeat the id and name with each piece, so the id decides wherever there is one.
+ */
+export class Assembly {
+  readonly #parts: { index?: number; call: Proposal }[] = [];
+
+  get calls(): Proposal[] {
+    return this.#parts.map(({ call }) => call);
+  }
+
+  add(fragment: JsonObject): void {
+    const piece = proposalIn(fragment);
+    const index = typeof fragment.index === 'number' ? fragment.index : undefined;
+    const call = this.#continued(piece, index);
+    if (!call) return checkCallCount(this.#parts.push({ index, call: piece }));
+    call.id ||= piece.id;
+    if (piece.name !== call.name) call.name += piece.name;
+    call.args += piece.args;
+    call.rest = { ...call.rest, ...piece.rest };
+  }
+
+  #continued({ id, name, args }: Proposal, index: number | undefined): Proposal | undefined {
+    const here = this.#parts.filter((part) => index === undefined || part.index === index);
+    const last = here.at(-1)?.call;
+    if (id === '') return last && name !== '' && isWhole(last) ? undefined : last;
+    const same = (name === '' ? [...this.#parts, ...here] : here).findLast(({ call }) => call.id === id);
+    return same?.call ?? (last?.id === '' && !isWhole(last) ? last : undefined);
+  }
+}

@@ -1,0 +1,134 @@
+import type { Ruling } from '../../../client/direct/proxy-calls.js';
+import { isObject, type Json, type JsonObject } from '../../../policy/json.js';
+import type { Proposal } from '../../../store/proxy.js';
+import { completeCalls, noteOf, objectsInReply, unjudgeable } from '../calls.js';
+import type { Relay, RelayOptions, Usage } from '../dialect.js';
+import { badReply } from '../errors.js';
+import { isText } from '../fields.js';
+import { numberIn, objectIn, stringIn, without } from '../wire-json.js';
+import { Assembly, proposalIn } from './assembly.js';
+
+const CUT_OFF: Json[] = ['length', 'content_filter'];
+
+function onlyChoice(event: JsonObject, usage: Usage): JsonObject | undefined {
+  if (isObject(event.usage)) {
+    const { prompt_tokens: input, completion_tokens: output, total_tokens: total } = event.usage;
+    // Some services count reasoning in the total alone.
+    Object.assign(usage, {
+      input: numberIn(input),
+      output: Math.max(numberIn(output), numberIn(total) - numberIn(input)),
+    });
+  }
+  const [choice, ...others] = objectsInReply(event.choices, 'choices');
+  if (others.length > 0 || (choice?.index ?? 0) !== 0) throw badReply('has more than one choice');
+  return choice;
+}
+
+/** Takes the tool calls out of a message or a delta, and passes its text through `filter`. */
+function takeApart(message: JsonObject, filter: (text: string) => string): JsonObject[] {
+  for (const field of ['function_call', 'audio']) if (message[field]) throw unjudgeable(field);
+  const calls = objectsInReply(message.tool_calls, 'tool_calls');
+  if (calls.length > 0) delete message.tool_calls;
+  if (typeof message.content === 'string') message.content = filter(message.content);
+  else
+    for (const part of objectsInReply(message.content, 'content'))
+      if (isText(part)) part.text = filter(part.text);
+  return calls;
+}
+
+function wireCall({ id, name, args, rest }: Proposal): JsonObject {
+  return { id, type: 'function', function: { name, arguments: args }, ...rest };
+}
+
+function finishReason(given: Json | undefined, proposed: number, { released }: Ruling): Json {
+  if (released.length === 0) return given === 'tool_calls' ? 'stop' : (given ?? 'stop');
+  return proposed > 0 && given ? given : 'tool_calls';
+}
+
+function wholeRelay({ filter }: RelayOptions): Relay {
+  const usage: Usage = {};
+  let [reply, choice, message, calls]: [JsonObject, JsonObject, JsonObject, Proposal[]] = [{}, {}, {}, []];
+  return {
+    usage,
+    push(event) {
+      reply = event;
+      choice = onlyChoice(event, usage) ?? {};
+      if (!isObject(choice.message)) throw badReply('has no message');
+      message = choice.message;
+      const run = filter.open();
+      calls = takeApart(message, (text) => run.push(text) + run.flush()).map(proposalIn);
+      if (filter.replaces && choice.logprobs) choice.logprobs = null;
+      return [];
+    },
+    end: () => ({ events: [], calls: completeCalls(calls, CUT_OFF.includes(choice.finish_reason ?? null)) }),
+    finish(ruling) {
+      const note = noteOf(ruling);
+      if (note && Array.isArray(message.content)) message.content.push({ type: 'text', text: note });
+      else if (note) message.content = [stringIn(message.content), note].filter(Boolean).join('\n\n');
+      if (ruling.released.length > 0) message.tool_calls = ruling.released.map(wireCall);
+      choice.finish_reason = finishReason(choice.finish_reason, calls.length, ruling);
+      return [reply];
+    },
+  };
+}
+
+function streamRelay({ filter, hideUsage }: RelayOptions): Relay {
+  const [usage, assembly, run]: [Usage, Assembly, ReturnType<typeof filter.open>] = [
+    {},
+    new Assembly(),
+    filter.open(),
+  ];
+  const tail: JsonObject[] = [];
+  let latest: JsonObject | undefined;
+  let closing: { event: JsonObject; choice: JsonObject } | undefined;
+  let spoke = false;
+  const say = (text: string): string => ((spoke ||= text !== ''), text);
+  const chunk = (delta: JsonObject, reason: Json = null): JsonObject => ({
+    ...without(latest ?? {}, 'usage'),
+    choices: [{ index: 0, delta, finish_reason: reason }],
+  });
+
+  return {
+    usage,
+    push(event) {
+      const choice = onlyChoice(event, usage);
+      if (!choice && !closing && !event.usage) return [event];
+      if (!choice) {
+        if (!hideUsage || !event.usage) tail.push(event);
+        return [];
+      }
+      latest = event;
+      // The official SDK would lay this over the message that it has put together.
+      delete choice.message;
+      if (filter.replaces && choice.logprobs) choice.logprobs = null;
+      const delta = objectIn(choice.delta);
+      const fragments = takeApart(delta, (text) => say(run.push(text)));
+      for (const fragment of fragments) assembly.add(fragment);
+      const empty = Object.keys(delta).length === 0;
+      if (!choice.finish_reason) return empty && fragments.length > 0 ? [] : [event];
+      closing = { event, choice };
+      choice.delta = {};
+      return empty ? [] : [chunk(delta)];
+    },
+    end(saidDone) {
+      if (!latest || (!closing && !saidDone)) throw badReply('ended before it was complete');
+      const content = say(run.flush());
+      const calls = completeCalls(assembly.calls, CUT_OFF.includes(closing?.choice.finish_reason ?? null));
+      return { events: content ? [chunk({ content })] : [], calls };
+    },
+    finish(ruling) {
+      const note = noteOf(ruling);
+      const reason = finishReason(closing?.choice.finish_reason, assembly.calls.length, ruling);
+      if (closing) closing.choice.finish_reason = reason;
+      return [
+        ...(note ? [chunk({ content: spoke ? `\n\n${note}` : note })] : []),
+        ...ruling.released.map((call, index) => chunk({ tool_calls: [{ index, ...wireCall(call) }] })),
+        closing?.event ?? chunk({}, reason),
+        ...tail,
+      ];
+    },
+  };
+}
+
+export const relayChat = (options: RelayOptions): Relay =>
+  (options.stream ? streamRelay : wholeRelay)(options);

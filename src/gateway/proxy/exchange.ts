@@ -1,0 +1,172 @@
+import type { FastifyReply, FastifyRequest } from 'fastify';
+import type { Dispatcher } from 'undici';
+import { sessionOf, type Gate } from '../../client/direct/gate.js';
+import { judgeCalls } from '../../client/direct/proxy-calls.js';
+import { keyOf } from '../../client/direct/proxy-memory.js';
+import type { ProviderKind } from '../../policy/manifest/models.js';
+import { askingOf, bearerToken } from '../caller.js';
+import { publicError } from '../errors.js';
+import type { Dialect } from './dialect.js';
+import { Downstream } from './downstream.js';
+import { badReply } from './errors.js';
+import { wholeBody } from './events.js';
+import { readRequest, screenRequest } from './inbound.js';
+import { Meter } from './meter.js';
+import { Outbound, ProviderFailure } from './outbound.js';
+import { collecting } from './text-filters.js';
+import { scrubKey, send, upstreamFor, type Answer, type Upstream } from './upstream.js';
+import { readWire, stringIn, writeWire } from './wire-json.js';
+
+export interface Exchange {
+  gate: Gate;
+  dispatcher: Dispatcher;
+  request: FastifyRequest;
+  reply: FastifyReply;
+}
+
+/** After a client has gone, the provider has this long to finish and report its usage. */
+const USAGE_GRACE_MS = 3000;
+
+/** Anthropic's clients send their key in a header of its own. */
+export function tokenOf(request: FastifyRequest): string | undefined {
+  const key = request.headers['x-api-key'];
+  return typeof key === 'string' && key !== '' ? key.trim() : bearerToken(request);
+}
+
+/** Aborts `graceMs` after the client's connection has closed. */
+function untilClosed({ raw }: FastifyReply, graceMs = 0): AbortController {
+  const controller = new AbortController();
+  const closed = (): void =>
+    void (raw.writableFinished || setTimeout(() => controller.abort(), graceMs).unref());
+  if (raw.destroyed) controller.abort();
+  raw.once('close', closed);
+  return controller;
+}
+
+/** Gives the client an answer that holds nothing of a model's: an error, or a list or a count. */
+async function passOn(
+  reply: FastifyReply,
+  upstream: Upstream,
+  { status, headers, contentType, body }: Answer,
+): Promise<void> {
+  const text = scrubKey(upstream, await wholeBody(body));
+  if (status >= 300 && status < 400) throw badReply('is a redirect; correct its `base_url`');
+  void reply
+    .code(status)
+    .headers(headers)
+    .type(contentType.includes('json') ? 'application/json' : 'text/plain')
+    .send(text);
+}
+
+async function refuse(client: Downstream, dialect: Dialect, model: string, refusal: string): Promise<void> {
+  const relay = dialect.relay({ stream: client.stream, filter: collecting() });
+  await client.send(dialect.emptyReply(model, client.stream).flatMap((event) => relay.push(event)));
+  client.finish(relay.finish({ released: [], notes: [refusal] }));
+}
+
+/** One turn: screen the request, ask the model, screen its text, and release those of its calls that policy permits. */
+export async function converse(
+  { gate, dispatcher, request, reply }: Exchange,
+  dialect: Dialect,
+): Promise<void> {
+  const { actor, signal = AbortSignal.abort() } = askingOf(gate, request, reply);
+  const session = sessionOf(actor);
+  const upstream = upstreamFor(gate.policies.current, dialect.kind);
+  const { text, body } = readRequest(request.body as Buffer | undefined, tokenOf(request) ?? '');
+  const conversation = dialect.read(body);
+  const client = new Downstream(reply, dialect, body.stream === true);
+  const meter = new Meter(gate, session);
+
+  await meter.check();
+  const heard = await screenRequest(gate, session, conversation, upstream.proxy);
+  if (heard.refusal !== undefined) return refuse(client, dialect, stringIn(body.model), heard.refusal);
+  if (client.gone) return void reply.hijack();
+
+  const hideUsage = client.stream && meter.counts && dialect.askForUsage?.(body) === true;
+  const outbound = new Outbound({
+    gate,
+    session,
+    dialect,
+    client,
+    hideUsage,
+    wantsLogprobs: conversation.wantsLogprobs,
+  });
+  const provider = untilClosed(reply, meter.counts ? USAGE_GRACE_MS : 0);
+  const sent = writeWire(body);
+  let billed = false;
+  try {
+    try {
+      const answer = await send({
+        dispatcher,
+        upstream,
+        request,
+        path: dialect.path,
+        body: sent,
+        signal: provider.signal,
+      });
+      if (answer.status !== 200) return await passOn(reply, upstream, answer);
+      billed = true;
+      client.headers = answer.headers;
+      await outbound.read(answer);
+    } finally {
+      // Before the reply ends, so that the client's next request finds it counted.
+      if (billed || provider.signal.aborted) await meter.charge(outbound.usage, sent, outbound.length);
+    }
+    await heard.remember();
+    const { relay, calls, blocked } = await outbound.screen();
+    if (client.gone) return void reply.hijack();
+    if (blocked) return client.finish(relay.finish(blocked));
+    if (calls.length + conversation.offers.length === 0)
+      return client.finish(relay.finish({ released: [], notes: [] }));
+
+    let requestKey: string | undefined;
+    const ruling = await judgeCalls(gate, session, calls, {
+      requestKey: () => (requestKey ??= keyOf(dialect.path, text)),
+      waitMs: upstream.proxy.approval_wait,
+      signal,
+      gone: () => client.gone,
+      onHold: () => client.keepAlive(),
+    });
+    client.finish(relay.finish(ruling));
+  } catch (error) {
+    provider.abort();
+    if (error instanceof ProviderFailure)
+      return client.fail(readWire(scrubKey(upstream, writeWire(error.event))) ?? {});
+    if (!client.started) throw error;
+    client.fail(dialect.errorEvent(publicError(error, request)));
+  }
+}
+
+/** The provider reads the conversation to count it, so it is screened as for a turn. */
+export async function countTokens(
+  { gate, dispatcher, request, reply }: Exchange,
+  dialect: Dialect,
+): Promise<void> {
+  const session = sessionOf(askingOf(gate, request, reply).actor);
+  const upstream = upstreamFor(gate.policies.current, dialect.kind);
+  const { body } = readRequest(request.body as Buffer | undefined, tokenOf(request) ?? '');
+  const conversation = dialect.read(body);
+  // Clients count texts that no user sent, such as files: they are neither a new message nor the user's words.
+  for (const message of conversation.userMessages) message.latest = false;
+  await screenRequest(gate, session, conversation, { ...upstream.proxy, trust_user_messages: false });
+  const { signal } = untilClosed(reply);
+  const path = `${dialect.path}/count_tokens`;
+  await passOn(
+    reply,
+    upstream,
+    await send({ dispatcher, upstream, request, path, body: writeWire(body), signal }),
+  );
+}
+
+export async function listModels(
+  { gate, dispatcher, request, reply }: Exchange,
+  kind: ProviderKind,
+): Promise<void> {
+  const upstream = upstreamFor(gate.policies.current, kind);
+  const path = kind === 'anthropic' ? '/v1/models' : '/models';
+  await passOn(
+    reply,
+    upstream,
+    await send({ dispatcher, upstream, request, path, signal: untilClosed(reply).signal }),
+  );
+}

@@ -1,0 +1,110 @@
+import type { UserMessage } from '../../client/direct/proxy-messages.js';
+import type { Offer } from '../../client/direct/proxy-tools.js';
+import { ToolgateError } from '../../client/error.js';
+import { isObject, type Json, type JsonObject } from '../../policy/json.js';
+import { excerpt } from '../../policy/suggest.js';
+import { malformed, unsupported } from './errors.js';
+import { MAX_ITEMS } from './limits.js';
+import { objectIn, stringIn, unmarked } from './wire-json.js';
+
+export const HOSTED = 'the provider would run tools that no policy has judged. Offer them as function tools';
+export const STORED =
+  'the provider would use history or tools that Toolgate cannot see. Send the whole conversation each turn';
+
+/** Providers keep adding kinds of block. One that is unknown passes, unless its name says that it is about tools. */
+export const ABOUT_TOOLS = /tool|mcp|function|(^|_)call($|_)/;
+
+export function objectsAt(value: Json | undefined, where: string): JsonObject[] {
+  if (value === undefined || value === null) return [];
+  if (!Array.isArray(value) || !value.every(isObject)) throw malformed(where, 'a list of objects');
+  return value;
+}
+
+export function stringAt(value: Json | undefined, where: string): string {
+  if (typeof value !== 'string') throw malformed(where, 'a string');
+  return value;
+}
+
+export function checkCount(items: unknown[], what: string): void {
+  if (items.length > MAX_ITEMS)
+    throw new ToolgateError(413, 'too_large', `The request is over the limit of ${MAX_ITEMS} ${what}.`);
+}
+
+/** `reasons` says, for each field, why it cannot be served. A field that is null, false or empty is not in use. */
+export function refuseFields(body: JsonObject, reasons: Record<string, string>): void {
+  for (const [field, why] of Object.entries(reasons)) {
+    const value = body[field];
+    if (value && !(Array.isArray(value) && value.length === 0)) throw unsupported(`\`${field}\``, why);
+  }
+}
+
+export function unsupportedType(type: Json | undefined, where: string): ToolgateError {
+  const named = excerpt(stringIn(type));
+  return unsupported(
+    `\`${where}\`, of type \`${named}\``,
+    'it can judge only function tools that the client runs, with JSON arguments',
+  );
+}
+
+/** A message's content as a list of parts, none of which is about tools unless its type is `expected`. */
+export function partsAt(content: Json | undefined, where: string, expected?: string): JsonObject[] {
+  const parts = typeof content === 'string' ? [] : objectsAt(content, where);
+  const odd = parts.find(({ type }) => type !== expected && ABOUT_TOOLS.test(stringIn(type)));
+  if (odd) throw unsupportedType(odd.type, `${where}[${parts.indexOf(odd)}]`);
+  return parts;
+}
+
+export const isText = (part: Json): part is JsonObject & { text: string } =>
+  isObject(part) && typeof part.text === 'string' && stringIn(part.type ?? 'text').endsWith('text');
+
+/** The words in a user's message, as one text, so that nothing hides between two parts. Attachments are not words. */
+export function userMessageIn(message: JsonObject): UserMessage[] {
+  const { content } = message;
+  const texts = Array.isArray(content) ? content.filter(isText) : [];
+  const text = typeof content === 'string' ? content : texts.map((part) => part.text).join('\n');
+  const replace = (changed: string): void => {
+    const last = texts.at(-1);
+    if (last) last.text = changed;
+    message.content = Array.isArray(message.content)
+      ? message.content.filter((part) => part === last || !isText(part))
+      : changed;
+  };
+  return text === '' ? [] : [{ text, latest: true, replace }];
+}
+
+/** A reply follows these messages, so none of them is the latest. */
+export function markAnswered(messages: UserMessage[]): void {
+  for (let index = messages.length - 1, message; (message = messages[index])?.latest; index--)
+    message.latest = false;
+}
+
+export function offerOf(tool: JsonObject, schema: Json | undefined, where: string): Offer {
+  return {
+    name: stringAt(tool.name, `${where}.name`),
+    description: stringIn(tool.description),
+    inputSchema: isObject(schema) ? unmarked(schema) : { type: 'object' },
+  };
+}
+
+/** All three APIs keep a tool's name in one of these two places, in `tools` and in `tool_choice` alike. */
+const nameOf = (tool: Json | undefined): string => stringIn(objectIn(objectIn(tool).function ?? tool).name);
+
+/** Takes the tools that the session may not call out of a request. */
+export function keepTools(body: JsonObject, allowed: (name: string) => boolean): void {
+  const forced = nameOf(body.tool_choice);
+  if (forced && !allowed(forced))
+    throw new ToolgateError(
+      403,
+      'unknown_tool',
+      `\`tool_choice\` names \`${excerpt(forced)}\`, which this session was not given. List it in the session's role.`,
+    );
+  const choice = objectIn(body.tool_choice);
+  const subset = objectIn(choice.allowed_tools ?? choice);
+  for (const holder of [body, subset]) {
+    if (!Array.isArray(holder.tools)) continue;
+    holder.tools = holder.tools.filter((tool) => allowed(nameOf(tool)));
+    // Providers refuse an empty list, and a choice among none.
+    if (holder.tools.length === 0)
+      for (const field of ['tools', 'tool_choice', 'parallel_tool_calls']) delete body[field];
+  }
+}

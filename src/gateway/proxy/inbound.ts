@@ -1,0 +1,54 @@
+import type { Gate } from '../../client/direct/gate.js';
+import { hearUser, type Heard } from '../../client/direct/proxy-messages.js';
+import { admitResults } from '../../client/direct/proxy-results.js';
+import { mayOffer, recordOffers } from '../../client/direct/proxy-tools.js';
+import { ToolgateError } from '../../client/error.js';
+import { EVIDENCE_PROMPT } from '../../guards/evidence.js';
+import { decodeText } from '../../policy/decode.js';
+import type { JsonObject } from '../../policy/json.js';
+import type { ProxySettings } from '../../policy/manifest/models.js';
+import type { Session } from '../../store/sessions.js';
+import type { Conversation } from './dialect.js';
+import { malformed } from './errors.js';
+import { checkCount } from './fields.js';
+import { MAX_DEPTH } from './limits.js';
+import { readWire } from './wire-json.js';
+
+/** The session's token is taken out wherever it stands, as it would in the output of a tool that lists its environment. */
+export function readRequest(bytes: Buffer | undefined, token: string): { text: string; body: JsonObject } {
+  const decoded = decodeText(bytes ?? Buffer.alloc(0));
+  const text = decoded.ok ? decoded.text.replaceAll(token, '[redacted]') : '';
+  const body = readWire(text);
+  if (!body)
+    throw new ToolgateError(
+      400,
+      'invalid_request',
+      `The body must be a JSON object in UTF-8, at most ${MAX_DEPTH} levels deep.`,
+    );
+  if (typeof (body.stream ?? false) !== 'boolean') throw malformed('stream', 'true or false');
+  return { text, body };
+}
+
+/** Makes a request fit for the provider to see. Every label that it brings is stored by the time this returns. */
+export async function screenRequest(
+  gate: Gate,
+  session: Session,
+  conversation: Conversation,
+  settings: ProxySettings,
+): Promise<Heard> {
+  const { offers, userMessages, results } = conversation;
+  checkCount(offers, 'tools');
+  checkCount(userMessages, 'user messages');
+  checkCount(results, 'tool results');
+
+  await recordOffers(gate, session, offers);
+  const policy = gate.policies.current;
+  conversation.keepTools((name) => mayOffer(policy, session, name));
+
+  const heard = await hearUser(gate, session, userMessages, settings.trust_user_messages);
+  if (heard.refusal !== undefined) return heard;
+  const shown = await admitResults(gate, session, results, () => heard.remember());
+  const wrapped = shown.filter(([result, showing]) => result.show(showing));
+  if (wrapped.length > 0) conversation.instruct(EVIDENCE_PROMPT);
+  return heard;
+}

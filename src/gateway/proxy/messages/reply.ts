@@ -1,0 +1,222 @@
+import type { Ruling } from '../../../client/direct/proxy-calls.js';
+import type { Json, JsonObject } from '../../../policy/json.js';
+import type { Proposal } from '../../../store/proxy.js';
+import {
+  argumentText,
+  checkCallCount,
+  completeCalls,
+  noteOf,
+  objectsInReply,
+  placeCalls,
+  unjudgeable,
+} from '../calls.js';
+import type { Relay, RelayOptions, TextFilter, Usage } from '../dialect.js';
+import { badReply } from '../errors.js';
+import { ABOUT_TOOLS } from '../fields.js';
+import { numberIn, objectIn, readWire, stringIn, without } from '../wire-json.js';
+
+const CUT_OFF: Json[] = ['max_tokens', 'refusal', 'model_context_window_exceeded'];
+
+function isCall({ type }: JsonObject): boolean {
+  if (type !== 'tool_use' && ABOUT_TOOLS.test(stringIn(type))) throw unjudgeable(type);
+  return type === 'tool_use';
+}
+
+function proposalIn(block: JsonObject, streamed = ''): Proposal {
+  const rest = without(block, 'type', 'id', 'name', 'input');
+  return {
+    id: stringIn(block.id),
+    name: stringIn(block.name),
+    args: streamed || argumentText(block.input),
+    rest,
+  };
+}
+
+const callBlock = ({ id, name, rest }: Proposal, input: JsonObject): JsonObject => ({
+  type: 'tool_use',
+  id,
+  name,
+  input,
+  ...rest,
+});
+
+/** Cached input is reported apart from the rest, and is still input. */
+function inputTokens(counts: JsonObject): number {
+  return (
+    numberIn(counts.input_tokens) +
+    numberIn(counts.cache_creation_input_tokens) +
+    numberIn(counts.cache_read_input_tokens)
+  );
+}
+
+function stopReason(given: Json | undefined, { released }: Ruling): Json {
+  if (released.length > 0) return 'tool_use';
+  return given === 'tool_use' ? 'end_turn' : (given ?? null);
+}
+
+/** The note goes before the calls, since a turn that has calls ends with them. */
+function arrange<T>(blocks: T[], isCallBlock: (block: T) => boolean, note: T[], released: T[]): T[] {
+  const first = blocks.findIndex(isCallBlock);
+  return placeCalls(blocks.toSpliced(first < 0 ? blocks.length : first, 0, ...note), isCallBlock, released);
+}
+
+function wholeRelay({ filter }: RelayOptions): Relay {
+  const usage: Usage = {};
+  let [reply, blocks]: [JsonObject, JsonObject[]] = [{}, []];
+  return {
+    usage,
+    push(event) {
+      const counts = objectIn(event.usage);
+      if (event.usage)
+        Object.assign(usage, { input: inputTokens(counts), output: numberIn(counts.output_tokens) });
+      if (!event.content) throw badReply('has no content');
+      reply = event;
+      blocks = objectsInReply(event.content, 'content').filter((block) => {
+        if (block.type !== 'text') return true;
+        const run = filter.open();
+        block.text = run.push(stringIn(block.text)) + run.flush();
+        if (filter.replaces) delete block.citations;
+        return !filter.replaces || block.text !== '';
+      });
+      return [];
+    },
+    end() {
+      const calls = blocks.filter(isCall).map((block) => proposalIn(block));
+      return { events: [], calls: completeCalls(calls, CUT_OFF.includes(reply.stop_reason ?? null)) };
+    },
+    finish(ruling) {
+      const text = noteOf(ruling);
+      const released = ruling.released.map((call) => callBlock(call, readWire(call.args) ?? {}));
+      const content = arrange<JsonObject>(blocks, isCall, text ? [{ type: 'text', text }] : [], released);
+      return [{ ...reply, content, stop_reason: stopReason(reply.stop_reason, ruling) }];
+    },
+  };
+}
+
+interface Block {
+  start: JsonObject;
+  /** Its events, when it is a call or comes after one. Until the verdicts, its place in the reply is not known. */
+  held?: JsonObject[];
+  run?: ReturnType<TextFilter['open']>;
+  args: string;
+  stopped?: boolean;
+}
+
+const deltaEvent = (index: Json, delta: JsonObject): JsonObject => ({
+  type: 'content_block_delta',
+  index,
+  delta,
+});
+
+function madeBlock(start: JsonObject, delta: JsonObject): Block {
+  const held = [
+    { type: 'content_block_start', index: 0, content_block: start },
+    deltaEvent(0, delta),
+    { type: 'content_block_stop' },
+  ];
+  return { start, held, args: '' };
+}
+
+function streamRelay({ filter }: RelayOptions): Relay {
+  const usage: Usage = {};
+  const blocks = new Map<Json, Block>();
+  const closing: JsonObject[] = [];
+  let [calls, stopped, spoke] = [0, false, false];
+
+  const open = (event: JsonObject): Block => {
+    const start = objectIn(event.content_block);
+    if (event.index !== blocks.size) throw badReply('numbers its blocks out of order');
+    if (isCall(start)) checkCallCount(++calls);
+    const block: Block = {
+      start,
+      args: '',
+      held: calls > 0 ? [] : undefined,
+      run: start.type === 'text' ? filter.open() : undefined,
+    };
+    if (block.run) start.text = block.run.push(stringIn(start.text));
+    spoke ||= block.run !== undefined && !block.held;
+    blocks.set(event.index, block);
+    return block;
+  };
+
+  const pushToBlock = (event: JsonObject): JsonObject[] => {
+    const block = event.type === 'content_block_start' ? open(event) : blocks.get(event.index ?? null);
+    if (!block || block.stopped) throw badReply('continues a block that is not open');
+    const delta = objectIn(event.delta);
+    let events = [event];
+    if (delta.type === 'input_json_delta') {
+      block.args += stringIn(delta.partial_json);
+      events = [];
+    } else if (delta.type === 'text_delta') {
+      delta.text = block.run?.push(stringIn(delta.text)) ?? '';
+      if (delta.text === '') events = [];
+    } else if (delta.type === 'citations_delta' && filter.replaces) events = [];
+    else if (event.type === 'content_block_stop') {
+      block.stopped = true;
+      const text = block.run?.flush();
+      if (text) events.unshift(deltaEvent(event.index ?? null, { type: 'text_delta', text }));
+    }
+    block.held?.push(...events);
+    return block.held ? [] : events;
+  };
+
+  return {
+    usage,
+    push(event) {
+      const type = stringIn(event.type);
+      if (type.startsWith('content_block_')) return pushToBlock(event);
+      if (type === 'message_start') {
+        const message = objectIn(event.message);
+        if (objectsInReply(message.content, 'content').length > 0)
+          throw badReply('starts with content of its own');
+        if (message.usage) usage.input = inputTokens(objectIn(message.usage));
+      } else if (type === 'message_delta' && event.usage) {
+        const counts = objectIn(event.usage);
+        Object.assign(usage, {
+          input: Math.max(usage.input ?? 0, inputTokens(counts)),
+          output: numberIn(counts.output_tokens),
+        });
+      } else if (ABOUT_TOOLS.test(type)) throw unjudgeable(type);
+      if (type !== 'message_delta' && type !== 'message_stop') return [event];
+      stopped ||= type === 'message_stop';
+      closing.push(event);
+      return [];
+    },
+    end() {
+      const all = [...blocks.values()];
+      const cutOff = closing.some(({ delta }) => CUT_OFF.includes(objectIn(delta).stop_reason ?? null));
+      if (!stopped || (!cutOff && all.some((block) => !block.stopped)))
+        throw badReply('ended before it was complete');
+      const events = all.flatMap((block, index) =>
+        block.stopped ? [] : pushToBlock({ type: 'content_block_stop', index }),
+      );
+      const proposals = all
+        .filter(({ start }) => isCall(start))
+        .map(({ start, args }) => proposalIn(start, args));
+      return { events, calls: completeCalls(proposals, cutOff) };
+    },
+    finish(ruling) {
+      const held = [...blocks.values()].filter((block) => block.held);
+      const text = noteOf(ruling);
+      const note = text
+        ? [madeBlock({ type: 'text', text: '' }, { type: 'text_delta', text: spoke ? `\n\n${text}` : text })]
+        : [];
+      const released = ruling.released.map((call) =>
+        madeBlock(callBlock(call, {}), { type: 'input_json_delta', partial_json: call.args }),
+      );
+      const rest = arrange(held, ({ start }) => isCall(start), note, released);
+      for (const { delta } of closing.filter(({ type }) => type === 'message_delta'))
+        objectIn(delta).stop_reason = stopReason(objectIn(delta).stop_reason, ruling);
+      const first = blocks.size - held.length;
+      return [
+        ...rest.flatMap(
+          (block, offset) => block.held?.map((event) => ({ ...event, index: first + offset })) ?? [],
+        ),
+        ...closing,
+      ];
+    },
+  };
+}
+
+export const relayMessages = (options: RelayOptions): Relay =>
+  (options.stream ? streamRelay : wholeRelay)(options);

@@ -1,0 +1,33 @@
+import type { TextGuards } from '../../policy/manifest/text-guards.js';
+import { createOutputMasker, type OutputMasker } from '../../screening/text.js';
+import type { TextFilter } from './dialect.js';
+
+/** Masks text as it streams. */
+export function masking(guards: TextGuards): TextFilter & { reasons(): string[] } {
+  const maskers: OutputMasker[] = [];
+  return {
+    replaces: false,
+    open() {
+      const masker = createOutputMasker(guards);
+      maskers.push(masker);
+      return masker;
+    },
+    reasons: () => [...new Set(maskers.flatMap((masker) => masker.reasons()))],
+  };
+}
+
+/** Changes nothing, and keeps all the text that it saw. */
+export function collecting(): TextFilter & { text: string } {
+  const push = (delta: string): string => ((filter.text += delta), delta);
+  const filter = { text: '', replaces: false, open: () => ({ push, flush: () => '' }) };
+  return filter;
+}
+
+/** Puts `text` where the reply's text begins, and drops the rest. */
+export function replacing(text: string): TextFilter {
+  const pending = [text];
+  return {
+    replaces: true,
+    open: () => ({ push: (delta) => (delta && pending.pop()) || '', flush: () => '' }),
+  };
+}
