@@ -210,7 +210,7 @@ describe.each(NAMES)('a history: %s', (name) => {
   const user = { role: 'user', content: 'Go on.' };
   const called = (id) => api.called({ id, name: `tool_${id}`, args: {} });
   const read = (history) => {
-    const body = structuredClone(api.body(history, undefined));
+    const body = readWire(JSON.stringify(api.body(history, undefined)));
     const { results } = DIALECTS[name].read(body);
     return { sent: api.resultsIn(body), screened: results.map(({ call, content }) => [call.name, content]) };
   };

@@ -164,6 +164,7 @@ function streamRelay({ filter }: RelayOptions): Relay {
     usage,
     push(event) {
       const type = stringIn(event.type);
+      if (event.content_block && type !== 'content_block_start') throw badReply('has a block out of place');
       if (type.startsWith('content_block_')) return pushToBlock(event);
       if (type === 'message_start') {
         const message = objectIn(event.message);
