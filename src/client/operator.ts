@@ -1,9 +1,13 @@
 import type { Call } from '../policy/call.js';
 import type { Input, Output } from './api/index.js';
+import type { CallSummary } from './api/insight.js';
+import type { AuditRecord } from './api/record.js';
 import { Holder } from './holder.js';
 
 export type RollbackTarget = { session: string } | { call: string };
 export type SwitchTarget = { tool: string } | { agent: string } | { session: string };
+
+type Paged = 'searchCalls' | 'sessionTimeline' | 'listAlerts' | 'exportAudit' | 'verifyAudit' | 'prune';
 
 export class Operator extends Holder {
   planRollback(target: RollbackTarget): Promise<Output<'planSessionRollback'>> {
@@ -58,4 +62,97 @@ export class Operator extends Holder {
   catalogue(): Promise<Output<'listCatalogue'>> {
     return this.request('listCatalogue', {});
   }
+
+  async switches(): Promise<Output<'listSwitches'>['switches']> {
+    return (await this.request('listSwitches', {})).switches;
+  }
+
+  /**
+   * Every call that matches, newest first, fetched `limit` at a time as you read on.
+   *
+   * @example
+   * for await (const call of operator.search({ value: 'INV-1042', since: '7d' })) console.log(call.id, call.status);
+   */
+  async *search(filter: Input<'searchCalls'> = {}): AsyncGenerator<CallSummary> {
+    for await (const { calls } of this.#pages('searchCalls', filter)) yield* calls;
+  }
+
+  /** The calls most like this one, the most alike first. */
+  async similar(id: string, limit?: number): Promise<Output<'similarCalls'>['calls']> {
+    return (await this.request('similarCalls', { id, limit })).calls;
+  }
+
+  /** A call with its audit steps and the rules that judged it. */
+  history(id: string): Promise<Output<'callHistory'>> {
+    return this.request('callHistory', { id });
+  }
+
+  /** The whole family of a session: who delegated to whom, its labels, its calls, and every step in order. */
+  async timeline(session: string): Promise<Omit<Output<'sessionTimeline'>, 'next'>> {
+    const pages: Output<'sessionTimeline'>[] = [];
+    for await (const page of this.#pages('sessionTimeline', { id: session, limit: 500 })) pages.push(page);
+    const { root, sessions, labels } = pages.at(-1) as Output<'sessionTimeline'>;
+    const steps = pages.flatMap((page) => page.steps);
+    // A call that waited has steps later than those of the next page.
+    if (pages.length > 1) steps.sort((left, right) => Date.parse(left.at) - Date.parse(right.at));
+    return { root, sessions, labels, calls: pages.flatMap((page) => page.calls), steps };
+  }
+
+  stats(period: Input<'stats'> = {}): Promise<Output<'stats'>> {
+    return this.request('stats', period);
+  }
+
+  /** Newest first. */
+  async *alerts(filter: Input<'listAlerts'> = {}): AsyncGenerator<Output<'listAlerts'>['alerts'][number]> {
+    for await (const { alerts } of this.#pages('listAlerts', filter)) yield* alerts;
+  }
+
+  /** The audit log, oldest first. What it returns at the end is an `after` from which a later export reads on. */
+  async *exportAudit(period: Input<'exportAudit'> = {}): AsyncGenerator<AuditRecord, string | undefined> {
+    let resume: string | undefined;
+    for await (const page of this.#pages('exportAudit', period)) {
+      yield* page.rows;
+      resume = page.resume;
+    }
+    return resume;
+  }
+
+  /** Keep it where the database's administrators cannot write, and give it to `verifyAudit` later. */
+  checkpoint(): Promise<Output<'auditCheckpoint'>> {
+    return this.request('auditCheckpoint', {});
+  }
+
+  /**
+   * Reads the whole audit log and checks it for tampering.
+   *
+   * @example
+   * const { ok, rows, problems } = await operator.verifyAudit({ checkpoint });
+   */
+  async verifyAudit(options: Omit<Input<'verifyAudit'>, 'after'> = {}): Promise<Output<'verifyAudit'>> {
+    return withAllProblems(this.#pages('verifyAudit', options));
+  }
+
+  /** Deletes what is older than `older_than` and no longer needed. Only the admin token may. */
+  async prune(options: Omit<Input<'prune'>, 'after'>): Promise<Output<'prune'>> {
+    return withAllProblems(this.#pages('prune', options));
+  }
+
+  async *#pages<Name extends Paged>(name: Name, input: Input<Name>): AsyncGenerator<Output<Name>> {
+    for (let asked = input; ;) {
+      const page = await this.request(name, asked);
+      yield page;
+      const { next } = page as { next?: string };
+      if (next === undefined) return;
+      asked = { ...input, after: next };
+    }
+  }
+}
+
+/** The last answer of a long job, with the problems of those before it. */
+async function withAllProblems<Page extends { problems: unknown[] }>(
+  pages: AsyncIterable<Page>,
+): Promise<Page> {
+  let last: Page | undefined;
+  for await (const page of pages) last = { ...page, problems: [...(last?.problems ?? []), ...page.problems] };
+  return last as Page;
 }

@@ -93,6 +93,8 @@ export async function appendAudit(tx: Db, keyring: Keyring, entries: AuditEntry[
   const head = await lockLane(tx);
   const { lane, position } = head;
   const at = new Date();
+  // Signing on from a head that someone moved would hide the cut, so the chain is left broken there for good.
+  if (head.proof !== proofOf(keyring, 'head', lane, head)) head.hash = 'unproven';
   // The hash must cover just what Postgres will store, and a text column cannot store everything.
   const clean = (text: string | undefined): string | undefined => text && excerpt(text, 300);
   const rows = entries.map(({ event, callId, sessionId, principalId, tool, actor, rule, data = {} }) => {

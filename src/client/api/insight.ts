@@ -1,21 +1,11 @@
 import { z } from 'zod';
 import { anyJson, callSchema, STATUSES } from '../../policy/call.js';
-import { parseDuration, word } from '../../policy/quantities.js';
+import { word } from '../../policy/quantities.js';
+import { moment } from './moment.js';
 import { byId, name, pageSize, type Operation } from './operation.js';
+import { recordOperations } from './record.js';
 
 const who = ['operator'] as const;
-const instant = z.union([z.iso.date(), z.iso.datetime({ offset: true })]);
-
-/** `7d` for that long ago, a date (midnight UTC), or a time with its zone. Read as milliseconds. */
-export const moment = z.string().transform((text, context) => {
-  const ago = parseDuration(text);
-  if (ago !== undefined) return Date.now() - ago;
-  if (instant.safeParse(text).success) return Math.max(0, Date.parse(text));
-  const message =
-    'expected an age such as 7d, a date such as 2026-01-31, or a time such as 2026-01-31T09:00:00Z';
-  context.addIssue({ code: 'custom', message });
-  return z.NEVER;
-});
 
 const oneOf = <const T extends readonly [string, ...string[]]>(words: T): z.ZodType<T[number], T[number]> =>
   word(words) as z.ZodType<T[number], T[number]>;
@@ -237,4 +227,5 @@ export const insightOperations = {
       next: z.string().optional(),
     }),
   },
+  ...recordOperations,
 } as const satisfies Record<string, Operation>;
