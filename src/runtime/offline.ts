@@ -1,7 +1,9 @@
 import { z } from 'zod';
 import { lookUpFacts } from '../activities/facts.js';
 import type { Dispatcher } from '../activities/dependencies.js';
+import { principalSchema } from '../authoring/scenario.js';
 import { anyJson } from '../policy/call.js';
+import { isUpstreamName } from '../policy/compile/actions.js';
 import { LABELS, type Labels } from '../policy/context.js';
 import type { Decision, Question } from '../policy/decision.js';
 import { toolFor } from '../policy/decide.js';
@@ -20,13 +22,7 @@ const names = z.array(z.string());
 /** A call and its circumstances, written out. Other keys, such as a note or the expected verdict, are ignored. */
 export const caseSchema = z.looseObject({
   role: z.string(),
-  principal: z.union([
-    z
-      .string()
-      .min(1)
-      .transform((id) => ({ id })),
-    z.object({ id: z.string().min(1) }).catchall(anyJson),
-  ]),
+  principal: principalSchema,
   tool: z.string(),
   args: anyJson.optional(),
   agent: z.string().optional(),
@@ -83,8 +79,13 @@ export function verdictLine(decision: Decision): {
 /** Judges calls with no server. Facts that are not given are looked up; no tool runs, and every counter is at zero. */
 export class OfflineJudge {
   readonly #dispatcher: Dispatcher = { backends: new Backends(), env: process.env };
+  readonly #assumed = new Set<string>();
 
-  constructor(private readonly policy: Policy) {}
+  /** `assuming` gives the policy as it would be if upstream servers had listed these tools. */
+  constructor(
+    private policy: Policy,
+    private readonly assuming?: (names: Set<string>) => Policy,
+  ) {}
 
   judge({
     role,
@@ -97,6 +98,8 @@ export class OfflineJudge {
     session: given,
     ...rest
   }: WrittenCase): Promise<Judgement> {
+    if (this.assuming && !this.policy.tools.has(tool) && isUpstreamName(tool, this.policy.manifest))
+      this.policy = this.assuming(this.#assumed.add(tool));
     const { policy } = this;
     const agent = rest.agent ?? given.agent ?? null;
     const session: Session = {

@@ -14,12 +14,14 @@ export function register(program: Command): void {
     .addOption(configOption())
     .option('--allow-unset', 'let variables be unset that only connections need')
     .action(async (file: string | undefined, flags: JsonFlag & { config: string; allowUnset?: boolean }) => {
-      const [{ loadPolicy }, { readText }, offline] = await Promise.all([
+      const [{ readManifest }, { readText }, { compileOffline }, offline] = await Promise.all([
         import('../../config/load.js'),
         import('../../config/files.js'),
+        import('../../authoring/upstream.js'),
         import('../../runtime/offline.js'),
       ]);
-      const policy = await loadPolicy(flags.config, flags);
+      const loaded = await readManifest(flags.config, flags);
+      const policy = compileOffline(loaded);
       for (const warning of policy.warnings) console.error(printable(`warning: ${warning}`));
       if (file === undefined) {
         const summary = {
@@ -36,7 +38,7 @@ export function register(program: Command): void {
         );
       }
 
-      const court = new offline.OfflineJudge(policy);
+      const court = new offline.OfflineJudge(policy, (named) => compileOffline(loaded, { named }));
       const lines = (await readText(file, MAX_CALLS_BYTES)).split(/\r\n?|\n/);
       for (const [index, line] of lines.entries()) {
         if (line.trim() === '') continue;

@@ -1,0 +1,81 @@
+import { scopeOf, test } from '../../policy/cel/expression.js';
+import type { ResultAction } from '../../policy/manifest/tool.js';
+import { isAboveDraft, type Policy, type Rule, type Tool } from '../../policy/policy.js';
+import { argumentsOf } from '../argument-kinds.js';
+import { readsArgument } from '../rules.js';
+import type { Finding } from './finding.js';
+
+const TAINTED = scopeOf([{ session: { safe: false, untrusted: true, sensitive: true } }]);
+
+/** Whether a rule holds in a session that has read untrusted text, if that alone settles it. */
+function holdsWhenTainted(rule: Rule): boolean | undefined {
+  const holds = rule.test ? test(rule.test, TAINTED) : true;
+  return typeof holds === 'boolean' ? holds : undefined;
+}
+
+function mayGive({ resultPolicy }: Tool, wanted: ResultAction): boolean {
+  const last = resultPolicy.findIndex((rule) => !rule.test && !rule.agents);
+  return resultPolicy.slice(0, last + 1).some(({ action }) => {
+    const withheld = action.includes('blocked') || action.includes('dual_llm');
+    return action.includes(wanted) && !withheld;
+  });
+}
+
+function readsPrivateData(tool: Tool): boolean {
+  const personal = tool.authorization.length > 0 || tool.run?.kind === 'sql';
+  const shown = mayGive(tool, 'safe') || mayGive(tool, 'untrusted');
+  return mayGive(tool, 'sensitive') || (tool.sideEffect === 'read' && personal && shown);
+}
+
+/** Whether an agent that has read untrusted text can have the tool send data of its choice with nobody asked. */
+function sendsFreely(tool: Tool): boolean {
+  const all = argumentsOf(tool);
+  const targets = all.filter(({ kind }) => kind === 'url' || (kind === 'email' && isAboveDraft(tool)));
+  const carries = all.length > 0 || tool.inputSchema.additionalProperties !== false;
+  if (tool.shadow || (targets.length === 0 && !(isAboveDraft(tool) && carries))) return false;
+
+  const live = <T extends Rule>(rules: T[]): T[] => rules.filter(({ shadow }) => !shadow);
+  const vets = ({ test: rule }: Rule, name?: string): boolean =>
+    name === undefined ? Boolean(rule?.functions.has('trusted')) : readsArgument(rule, name);
+  const open = (name?: string): boolean => {
+    if (name && (tool.guards?.[name]?.hosts || tool.guards?.[name]?.emails)) return false;
+    if (
+      live([...tool.authorization, ...tool.constraints]).some(
+        (rule) => holdsWhenTainted(rule) === false || vets(rule, name),
+      )
+    )
+      return false;
+    if (tool.approvalRules.some((rule) => holdsWhenTainted(rule) || vets(rule, name))) return false;
+    for (const rule of live(tool.callPolicy)) {
+      const holds = holdsWhenTainted(rule);
+      const vetted = holds === undefined && vets(rule, name);
+      if (holds === false) continue;
+      if (rule.action === 'allow_always' && !vetted) return true;
+      if (rule.action !== 'allow_always' && (holds || vetted) && !rule.agents) return false;
+    }
+    return false;
+  };
+  return targets.length > 0 ? targets.some(({ name }) => open(name)) : open();
+}
+
+/** Roles that can read private data, read untrusted text and send out, with nothing in between. */
+export function exfiltration(policy: Policy): Finding[] {
+  return [...policy.roles].flatMap(([role, listed]) => {
+    const tools = [...listed].flatMap((name) => policy.tools.get(name) ?? []);
+    const [secret, outside] = [
+      tools.find(readsPrivateData),
+      tools.find((tool) => mayGive(tool, 'untrusted')),
+    ];
+    if (!secret || !outside) return [];
+    return tools.filter(sendsFreely).map(({ name }): Finding => ({
+      check: 'exfiltration',
+      severity: 'error',
+      role,
+      tool: name,
+      at: ['call_policy'],
+      message:
+        `the role \`${role}\` can read private data (\`${secret.name}\`), read untrusted text (\`${outside.name}\`) and then send out ` +
+        `(\`${name}\`) with nothing in between; give \`${name}\` \`allow_in_safe_context\`, an approval, or a guard on where it sends`,
+    }));
+  });
+}

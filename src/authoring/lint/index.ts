@@ -1,0 +1,79 @@
+import type { ParsedManifest } from '../../policy/manifest/parse.js';
+import { HANDOFF_TOOL, type Policy, type Tool } from '../../policy/policy.js';
+import { exfiltration } from './exfiltration.js';
+import type { Finding } from './finding.js';
+import { unboundedArguments } from './unbounded.js';
+import { unreachableRules } from './unreachable.js';
+
+function missingUndo({
+  name,
+  sideEffect,
+  undo,
+  written,
+  run,
+  origin,
+  approvalRules,
+  callPolicy,
+  shadow,
+}: Tool): Finding[] {
+  // Toolgate cannot undo what a client ran, and an irreversible tool has said that nothing can.
+  const undoable = (sideEffect === 'write' || sideEffect === 'destructive') && (run || origin === 'mcp');
+  if (!undoable || undo || written.undo || shadow) return [];
+  const asks =
+    approvalRules.some(({ test }) => !test) ||
+    callPolicy.some(
+      ({ test, agents, action, shadow: idle }) => !test && !agents && !idle && action === 'require_approval',
+    );
+  const unasked = sideEffect === 'destructive' && !asks;
+  const message = `\`${name}\` has no \`undo\`${unasked ? ' and can destroy data with nobody asked' : ''}; add one, or mark it \`irreversible\``;
+  return [{ check: 'no_undo', severity: unasked ? 'error' : 'warning', tool: name, message }];
+}
+
+function trustedUpstream({ name, origin, sideEffect, written, resultPolicy }: Tool): Finding[] {
+  const safe = resultPolicy.at(-1)?.action.includes('safe');
+  if (origin !== 'mcp' || sideEffect !== 'read' || written.result_policy || !safe) return [];
+  const message = `\`${name}\` has an entry, so its results count as declared, and so as safe, though they come from an upstream server; set its \`result_policy\``;
+  return [{ check: 'upstream_result', severity: 'warning', tool: name, message }];
+}
+
+function unlisted({ name }: Tool, { roles }: Policy): Finding[] {
+  if ([...roles.values()].some((listed) => listed.has(name))) return [];
+  const message = `no role lists \`${name}\`, so no agent can call it`;
+  return [{ check: 'unlisted_tool', severity: 'warning', tool: name, message }];
+}
+
+/** The upstream tools that roles reach without an entry. A pattern stands for all that it would match. */
+export function upstreamPatterns({ manifest }: ParsedManifest): string[] {
+  const listed = Object.values(manifest.roles).flat();
+  return [...listed, ...Object.keys(manifest.mcp_servers).map((server) => `${server}__*`)];
+}
+
+/** What is risky or dead in a manifest that is valid, errors first. Each message begins with its file and line. */
+export function lint(policy: Policy, { locate, manifest }: ParsedManifest): Omit<Finding, 'at'>[] {
+  const declared = [...policy.tools.values()].filter(({ written }) => written.name !== undefined);
+  const findings = [
+    ...exfiltration(policy),
+    ...declared.flatMap((tool) =>
+      tool.name === HANDOFF_TOOL
+        ? unreachableRules({ ...tool, callPolicy: tool.callPolicy.slice(0, -1) })
+        : [unreachableRules, missingUndo, unboundedArguments, trustedUpstream, unlisted].flatMap((check) =>
+            check(tool, policy),
+          ),
+    ),
+  ].map(({ at = [], ...finding }) => {
+    const index = manifest.tools.findIndex(({ name }) => name === finding.tool);
+    const elsewhere = finding.role
+      ? ['roles', finding.role]
+      : finding.tool === HANDOFF_TOOL
+        ? ['delegation']
+        : ['module'];
+    const path = index < 0 ? elsewhere : ['tools', index, ...at];
+    return { ...finding, message: locate({ path, message: finding.message }) };
+  });
+  const warnings = policy.warnings.map((message): Finding => ({
+    check: 'manifest',
+    severity: 'warning',
+    message,
+  }));
+  return [...findings, ...warnings].sort((left, right) => left.severity.localeCompare(right.severity));
+}

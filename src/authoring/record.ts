@@ -1,0 +1,80 @@
+import { z } from 'zod';
+import { anyJson, STATUSES } from '../policy/call.js';
+import type { Question } from '../policy/decision.js';
+import { hashOf, isObject, own } from '../policy/json.js';
+import type { Policy } from '../policy/policy.js';
+import { verdictSchema } from './verdict.js';
+
+const names = z.array(z.string());
+const cause = z.object({ call: z.string(), tool: z.string() }).optional();
+
+/** A call with all that its latest verdict rested on. */
+export const recordSchema = z.object({
+  id: z.string(),
+  tool: z.string(),
+  /** As the agent sent them, or as an approver edited them. */
+  args: anyJson.optional(),
+  mode: z.enum(['execute', 'client', 'handoff']),
+  uncertain: z.boolean().optional(),
+  status: z.enum(STATUSES),
+  verdict: verdictSchema,
+  policy_version: z.string(),
+  judged_at: z.string(),
+  session: z.object({
+    id: z.string(),
+    root_id: z.string(),
+    principal: z.object({ id: z.string() }).catchall(anyJson),
+    role: z.string(),
+    agents: names,
+    narrowed_to: z.array(names),
+    scopes: names,
+    autonomous: z.boolean(),
+  }),
+  labels: z.object({ untrusted: cause, sensitive: cause }),
+  facts: z.record(z.string(), anyJson).optional(),
+  /** A hash of how each fact was looked up; absent when that manifest can no longer be read. */
+  lookups: z.record(z.string(), z.string()).optional(),
+  trusted: z.record(z.string(), z.boolean()).optional(),
+  real_paths: z.record(z.string(), z.string().nullable()).optional(),
+  /** The level of each counter before the call. */
+  used: z.record(z.string(), z.number()).optional(),
+  pending: z.int().optional(),
+  disabled: z.string().optional(),
+  preview: anyJson.optional(),
+});
+
+export type CallRecord = z.infer<typeof recordSchema>;
+
+export const explainedRuleSchema = z.object({
+  rule: z.string(),
+  /** `skip` is a rule that did not match. A shadow rule's outcome is what it would have done. */
+  outcome: z.enum(['pass', 'deny', 'ask', 'skip', 'error', 'not_reached']),
+  expression: z.string().optional(),
+  problem: z.string().optional(),
+  shadow: z.boolean().optional(),
+  /** By the names that the rule uses. */
+  values: z.record(z.string(), anyJson),
+});
+
+export type ExplainedRule = z.infer<typeof explainedRuleSchema>;
+
+export function lookupHash({ written: { facts } }: Pick<Policy, 'written'>, name: string): string {
+  return hashOf(isObject(facts) ? own(facts, name) : undefined).slice(0, 12);
+}
+
+/** The question that the record answers, apart from its counters. */
+export function questionOf(record: CallRecord): Question {
+  const { root_id: rootId, narrowed_to: narrowedTo, ...session } = record.session;
+  const { tool, args, mode, uncertain, labels, facts, trusted, pending, disabled, preview } = record;
+  return {
+    caller: { ...session, rootId, narrowedTo, agent: session.agents.at(-1) || null },
+    now: Date.parse(record.judged_at),
+    realPaths: record.real_paths,
+    ...{ tool, args, mode, uncertain, labels, facts, trusted, pending, disabled, preview },
+  };
+}
+
+/** Whether the call still holds what it drew from its budgets. */
+export function hasRun({ status }: CallRecord): boolean {
+  return ['running', 'pending_approval', 'succeeded', 'released', 'in_doubt'].includes(status);
+}
