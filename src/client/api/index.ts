@@ -1,11 +1,13 @@
 import type { z } from 'zod';
 import { accessOperations } from './access.js';
+import { authoringOperations } from './authoring.js';
 import { callOperations } from './calls.js';
 import { controlOperations } from './control.js';
 import { insightOperations } from './insight.js';
 
 export const operations = {
   ...accessOperations,
+  ...authoringOperations,
   ...callOperations,
   ...controlOperations,
   ...insightOperations,

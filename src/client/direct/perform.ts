@@ -3,6 +3,7 @@ import { operations, type OperationName, type Output, type Parsed, type Transpor
 import { ToolgateError } from '../error.js';
 import { accessHandlers } from './access.js';
 import { ADMIN, authenticate, authorize } from './authenticate.js';
+import { authoringHandlers } from './authoring.js';
 import { callHandlers } from './calls.js';
 import { catalogueHandlers } from './catalogue.js';
 import { decideHandlers } from './decide.js';
@@ -15,6 +16,7 @@ import { switchHandlers } from './switches.js';
 
 const handlers: Handlers<OperationName> = {
   ...accessHandlers,
+  ...authoringHandlers,
   ...callHandlers,
   ...catalogueHandlers,
   ...decideHandlers,
