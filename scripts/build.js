@@ -16,7 +16,7 @@ if (withTypes) fs.rmSync(dist, { recursive: true, force: true });
 
 const sources = fs
   .readdirSync(src, { recursive: true })
-  .filter((name) => fs.statSync(join(src, name)).isFile());
+  .filter((name) => fs.statSync(join(src, name)).isFile() && !name.endsWith('tsconfig.json'));
 for (const name of sources) {
   const [from, to] = [join(src, name), join(dist, name.replace(/\.ts$/, '.js'))];
   if (changedAt(to) > changedAt(from)) continue;

@@ -1,4 +1,5 @@
 import { readFileSync } from 'node:fs';
+import { oidcFromEnv, type OidcSettings } from './oidc.js';
 
 export interface TemporalSettings {
   /** Default `127.0.0.1:7233`. */
@@ -34,8 +35,11 @@ export interface Settings {
   secret: string;
   /** Without it, only keys that already exist can be used. */
   adminToken?: string;
-  /** The gateway as people reach it, for links in notifications. */
+  /** The gateway as people reach it, for links in notifications and for sign-in. With https, cookies are Secure. */
   publicUrl?: string;
+  oidc?: OidcSettings;
+  /** Signs in to the console with every right. Only `startDev` sets it; no variable does. @internal */
+  devSignInToken?: string;
   temporal?: TemporalSettings;
   /** Where `${NAME}` and `secrets` look. Default `process.env`. */
   env?: Env;
@@ -50,6 +54,14 @@ function fileOrData(env: Env, name: string): Buffer | undefined {
   } catch (error) {
     throw new Error(`${name}_PATH cannot be read: ${(error as Error).message}`, { cause: error });
   }
+}
+
+function webAddress(env: Env, name: string): string | undefined {
+  if (!env[name]) return undefined;
+  const url = URL.parse(env[name]);
+  if (!url || !['http:', 'https:'].includes(url.protocol) || url.search || url.hash || url.username)
+    throw new Error(`${name} must be a plain http or https URL, such as https://host.example.com`);
+  return (url.origin + url.pathname).replace(/\/+$/, '');
 }
 
 /** Reads the variables that Temporal's own command line uses. An API key or a certificate turns TLS on. */
@@ -78,7 +90,7 @@ export function temporalFromEnv(env: Env): TemporalSettings {
     apiKey: env.TEMPORAL_API_KEY || undefined,
     tls: secure && details,
     codecKeys: env.TOOLGATE_CODEC_KEYS || undefined,
-    uiUrl: env.TOOLGATE_TEMPORAL_UI || undefined,
+    uiUrl: webAddress(env, 'TOOLGATE_TEMPORAL_UI'),
   };
 }
 
@@ -107,6 +119,7 @@ export function settingsFromEnv(config = 'toolgate.yaml', env: Env = process.env
     throw new Error('TOOLGATE_ADMIN_TOKEN must be at least 16 characters');
   if (connections && !/^[1-9]\d*$/.test(connections))
     throw new Error('TOOLGATE_DB_CONNECTIONS must be a whole number above 0');
+  const publicUrl = webAddress(env, 'TOOLGATE_PUBLIC_URL');
   return {
     config,
     databaseUrl,
@@ -114,7 +127,8 @@ export function settingsFromEnv(config = 'toolgate.yaml', env: Env = process.env
     adminToken: adminToken || undefined,
     schema: env.TOOLGATE_SCHEMA || undefined,
     maxConnections: connections ? Number(connections) : undefined,
-    publicUrl: env.TOOLGATE_PUBLIC_URL || undefined,
+    publicUrl,
+    oidc: oidcFromEnv(env, publicUrl),
     temporal: temporalFromEnv(env),
     env,
   };

@@ -1,10 +1,11 @@
 import { randomBytes } from 'node:crypto';
 import { existsSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { oidcFromEnv } from '../config/oidc.js';
 import type { Env } from '../config/settings.js';
 import { choosePort } from '../dev/ports.js';
 import { startServers, type Servers } from '../dev/servers.js';
-import { newToken } from '../store/keyring.js';
+import { Keyring, newToken } from '../store/keyring.js';
 import { createLog } from './log.js';
 import { startToolgate, type RunningToolgate, type StartOptions } from './start.js';
 
@@ -22,6 +23,8 @@ export interface DevOptions extends Pick<StartOptions, 'definitions' | 'log'> {
 
 export interface RunningDev extends RunningToolgate {
   url: string;
+  /** Opens the console as `local-developer`, who approves for every group and operates. */
+  signInUrl: string;
   adminToken: string;
   temporalAddress: string;
   temporalUi: string;
@@ -63,6 +66,7 @@ export async function startDev(options: DevOptions = {}): Promise<RunningDev> {
     options.port === 0 ? Promise.resolve(0) : choosePort(purpose, wanted).catch(() => 0);
   const port = await choosePort('the gateway', options.port ?? 8080);
   const url = `http://127.0.0.1:${port}`;
+  const oidc = oidcFromEnv(process.env, url);
   const codecKeys = process.env.TOOLGATE_CODEC_KEYS || undefined;
   const ports = { temporal: await usual('Temporal', 7233), ui: await usual('the Temporal UI', 8233) };
   const servers = await startServers({
@@ -80,7 +84,19 @@ export async function startDev(options: DevOptions = {}): Promise<RunningDev> {
       ...(await options.prepare?.(servers)),
     };
     const temporal = { address: temporalAddress, uiUrl: temporalUi, codecKeys };
-    const settings = { config, databaseUrl, secret, adminToken, publicUrl: url, temporal, env };
+    // The same at every start, so that an open console stays signed in.
+    const devSignInToken = `tgd_${new Keyring(secret).sign('cookie', 'dev sign-in')}`;
+    const settings = {
+      config,
+      databaseUrl,
+      secret,
+      adminToken,
+      publicUrl: url,
+      oidc,
+      devSignInToken,
+      temporal,
+      env,
+    };
     const running = await startToolgate(settings, {
       worker: 'all',
       gateway: { port },
@@ -93,6 +109,8 @@ export async function startDev(options: DevOptions = {}): Promise<RunningDev> {
     return {
       ...running,
       url,
+      // In the fragment, which a browser sends to no server and so to no log.
+      signInUrl: `${url}/#/sign-in/${devSignInToken}`,
       adminToken,
       temporalAddress,
       temporalUi,

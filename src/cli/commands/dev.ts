@@ -26,21 +26,26 @@ export function register(program: Command): void {
         const { startDev } = await import('../../runtime/dev.js');
         return startDev({ ...flags, onProgress: (line) => console.error(line) });
       };
-      await runUntilSignal(start, ({ url, adminToken, temporalAddress, temporalUi, databaseUrl }) => {
-        const info = {
-          url,
-          admin_token: adminToken,
-          temporal_address: temporalAddress,
-          temporal_ui: temporalUi,
-          database_url: databaseUrl,
-        };
-        forget = leavePointer({ ...info, data_dir: resolve(flags.dataDir) });
-        const rows = [
-          ['Gateway', url],
-          ['Temporal UI', temporalUi],
-          ['Admin token', adminToken],
-        ];
-        print(flags, info, () => `${table(rows)}\nReady. Press Ctrl-C to stop.`);
-      }).finally(() => forget());
+      await runUntilSignal(
+        start,
+        ({ url, signInUrl, adminToken, temporalAddress, temporalUi, databaseUrl }) => {
+          const info = {
+            url,
+            sign_in_url: signInUrl,
+            admin_token: adminToken,
+            temporal_address: temporalAddress,
+            temporal_ui: temporalUi,
+            database_url: databaseUrl,
+          };
+          forget = leavePointer({ ...info, data_dir: resolve(flags.dataDir) });
+          const rows = [
+            ['Console', signInUrl],
+            ['Gateway', url],
+            ['Temporal UI', temporalUi],
+            ['Admin token', adminToken],
+          ];
+          print(flags, info, () => `${table(rows)}\nReady. Press Ctrl-C to stop.`);
+        },
+      ).finally(() => forget());
     });
 }

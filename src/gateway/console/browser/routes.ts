@@ -1,0 +1,43 @@
+import type { Page, Visit } from './page.js';
+import { alertsPage } from './pages/alerts.js';
+import { callPage } from './pages/call.js';
+import { chartsPage } from './pages/charts.js';
+import { doubtPage } from './pages/doubt.js';
+import { inboxPage } from './pages/inbox.js';
+import { searchPage } from './pages/search.js';
+import { sessionPage } from './pages/session.js';
+import { switchesPage } from './pages/switches.js';
+import { toolsPage } from './pages/tools.js';
+
+/** An approver has only the first. */
+export const MENU: [name: string, title: string, page: Page][] = [
+  ['', 'Inbox', inboxPage],
+  ['calls', 'Calls', searchPage],
+  ['in-doubt', 'In doubt', doubtPage],
+  ['alerts', 'Alerts', alertsPage],
+  ['tools', 'Tools', toolsPage],
+  ['switches', 'Switches', switchesPage],
+  ['charts', 'Charts', chartsPage],
+];
+
+const WITH_ID: typeof MENU = [
+  ['calls', 'Call', callPage],
+  ['sessions', 'Session', sessionPage],
+];
+
+const nowhere: Page = () => Promise.reject(new Error('There is no such page.'));
+
+export function routeFor(
+  hash: string,
+): { page: Page; title: string; menu?: string } & Pick<Visit, 'id' | 'query'> {
+  const [, name = '', id = '', search] = /^#?\/?([^/?]*)\/?([^?]*)\??(.*)$/s.exec(hash) ?? [];
+  const [found, title = 'Not found', page = nowhere] =
+    (id ? WITH_ID : MENU).find(([one]) => one === name) ?? [];
+  return {
+    page,
+    title,
+    menu: found === 'sessions' ? 'calls' : found,
+    id,
+    query: new URLSearchParams(search),
+  };
+}

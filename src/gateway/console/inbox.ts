@@ -1,0 +1,89 @@
+import type { FastifyInstance } from 'fastify';
+import type { Gate } from '../../client/direct/gate.js';
+import { perform } from '../../client/direct/perform.js';
+import type { Call } from '../../policy/call.js';
+import { HANDOFF_TOOL } from '../../policy/policy.js';
+import { mayVote, sameName } from '../../policy/voting.js';
+import type { Person } from '../../store/sign-ins.js';
+import { signalOf } from '../caller.js';
+import type { Inbox, Review } from './answers.js';
+import { actorFor, personOf, requirePerson } from './person.js';
+
+const PAGE_SIZE = 50;
+const READERS = ['approver', 'operator'] as const;
+const BURST_MS = 150;
+/** A stream ends before a proxy would cut it. The page then connects again, which checks its sign-in afresh. */
+const STREAM_MS = 25_000;
+
+/** Only to explain a disabled button: the vote itself is judged when it is cast, and again when it is counted. */
+function rightsOver({ approval, principal }: Call, person: Person): Review['may'] {
+  const barred = (why: string): Review['may'] => ({ approve: false, reject: false, why });
+  if (!person.approver) return barred('Only an approver can decide. You are signed in as an operator.');
+  if (!mayVote(person.groups, approval))
+    return barred(`This is for ${approval?.approvers.join(' or ')} to decide.`);
+  if (sameName(person.name, principal))
+    return { approve: false, reject: true, why: 'You cannot approve a call that was made for you.' };
+  return { approve: true, reject: true };
+}
+
+function reviewOf({ policies }: Gate, person: Person, call: Call): Review {
+  // An approver learns of a tool only through a call that asks them.
+  const tool = call.approval || person.operator ? policies.current.tools.get(call.tool) : undefined;
+  return {
+    call,
+    description: tool?.description,
+    input_schema:
+      call.status === 'pending_approval' && call.tool !== HANDOFF_TOOL ? tool?.inputSchema : undefined,
+    may: rightsOver(call, person),
+  };
+}
+
+export function registerInbox(app: FastifyInstance, gate: Gate): void {
+  const signedIn = { onRequest: requirePerson(gate) };
+
+  app.get<{ Querystring: { after?: unknown } }>(
+    '/console/inbox',
+    signedIn,
+    async (request): Promise<Inbox> => {
+      const person = personOf(request);
+      const page = { limit: PAGE_SIZE, after: request.query.after };
+      const { calls } = await perform('listApprovals', page, { gate, actor: actorFor(person, READERS) });
+      return { reviews: calls.map((call) => reviewOf(gate, person, call)), next: calls[PAGE_SIZE - 1]?.id };
+    },
+  );
+
+  app.get('/console/calls/:id', signedIn, async (request): Promise<Review> => {
+    const person = personOf(request);
+    const input = { ...(request.params as object) };
+    return reviewOf(
+      gate,
+      person,
+      await perform('getCall', input, { gate, actor: actorFor(person, READERS) }),
+    );
+  });
+
+  // Server-sent events that say only "look again", so a stream shows nothing that its reader may not see.
+  app.get('/console/events', signedIn, (_, reply) => {
+    const stream = reply.hijack().raw;
+    if (stream.destroyed) return;
+    const headers = {
+      'content-type': 'text/event-stream',
+      'cache-control': 'no-store',
+      'x-accel-buffering': 'no',
+    };
+    stream.writeHead(200, headers).write('retry: 1000\ndata: changed\n\n');
+    let burst: NodeJS.Timeout | undefined;
+    const tell = (): void => {
+      burst = undefined;
+      stream.write('data: changed\n\n');
+    };
+    const unsubscribe = gate.store.bus.subscribe('inbox', () => void (burst ??= setTimeout(tell, BURST_MS)));
+    const end = (): void => {
+      unsubscribe();
+      [burst, lifetime].forEach(clearTimeout);
+      stream.end();
+    };
+    const lifetime = setTimeout(end, STREAM_MS);
+    signalOf(gate, reply).addEventListener('abort', end);
+  });
+}

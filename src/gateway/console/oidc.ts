@@ -1,0 +1,139 @@
+import type { FastifyInstance, FastifyReply } from 'fastify';
+import * as openid from 'openid-client';
+import type { Gate } from '../../client/direct/gate.js';
+import { checkOidc, type OidcSettings } from '../../config/oidc.js';
+import type { Person } from '../../store/sign-ins.js';
+import { groupsIn, nameIn, personFrom, type Claims } from './claims.js';
+import { clearCookie, readCookie, setCookie } from './cookies.js';
+import { signIn } from './person.js';
+
+const ATTEMPT_MS = 10 * 60 * 1000;
+const DISCOVERY_MS = 60 * 60 * 1000;
+const PAGE = /^#\/[\w./%?=&+*~-]{0,1000}$/;
+
+/** The page has the words for each, so that no text from a URL is ever shown. */
+export type SignInProblem = 'provider' | 'expired' | 'refused' | 'no_name' | 'no_rights';
+
+/** Travels in a sealed cookie, so that any gateway can finish what another began. */
+interface Attempt {
+  verifier: string;
+  state: string;
+  nonce: string;
+  page: string;
+  until: number;
+}
+
+function baseOf({ settings }: Gate): string {
+  return (settings.publicUrl ?? '').replace(/\/+$/, '');
+}
+
+/** On the public URL, because that is where the provider sends people back to, and so where the cookie must be. */
+export function oidcStartUrl(gate: Gate): string | undefined {
+  return gate.settings.oidc && `${baseOf(gate)}/console/oidc/start`;
+}
+
+/** Discovers at first use, so a provider that is down stops neither the gateway nor sign-in by key. */
+function discoverer({ issuer, clientId, clientSecret }: OidcSettings): () => Promise<openid.Configuration> {
+  let known: { provider: openid.Configuration; until: number } | undefined;
+  const url = new URL(issuer);
+  const execute = [
+    openid.enableNonRepudiationChecks,
+    ...(url.protocol === 'http:' ? [openid.allowInsecureRequests] : []),
+  ];
+  const prove: openid.ClientAuth = (server, ...rest) => {
+    const methods = server.token_endpoint_auth_methods_supported ?? ['client_secret_basic'];
+    const withSecret = methods.includes('client_secret_basic')
+      ? openid.ClientSecretBasic
+      : openid.ClientSecretPost;
+    return (clientSecret ? withSecret(clientSecret) : openid.None())(server, ...rest);
+  };
+  return async () => {
+    if (known && known.until > Date.now()) return known.provider;
+    const provider = await openid.discovery(url, clientId, undefined, prove, { execute, timeout: 10 });
+    known = { provider, until: Date.now() + DISCOVERY_MS };
+    return provider;
+  };
+}
+
+async function identify(
+  provider: openid.Configuration,
+  oidc: OidcSettings,
+  callback: URL,
+  { verifier, state, nonce }: Attempt,
+): Promise<Person | SignInProblem> {
+  const checks = { pkceCodeVerifier: verifier, expectedState: state, expectedNonce: nonce };
+  const tokens = await openid.authorizationCodeGrant(provider, callback, checks);
+  const claims = tokens.claims();
+  if (!claims) return 'refused';
+  const complete = nameIn(claims, oidc) && groupsIn(claims, oidc);
+  const more: Claims =
+    complete || !provider.serverMetadata().userinfo_endpoint
+      ? {}
+      : await openid.fetchUserInfo(provider, tokens.access_token, claims.sub);
+  // Each source is read on its own: one's `email_verified` says nothing about the other's `email`.
+  const name = nameIn(claims, oidc) ?? nameIn(more, oidc);
+  if (!name) return 'no_name';
+  return personFrom(name, groupsIn(claims, oidc) ?? groupsIn(more, oidc) ?? [], oidc) ?? 'no_rights';
+}
+
+function attemptIn({ store }: Gate, sealed = ''): Attempt | undefined {
+  try {
+    const attempt = JSON.parse(store.keyring.open(sealed, 'oidc')) as Attempt;
+    return attempt.until > Date.now() ? attempt : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+/** The authorization code flow, with PKCE, state and nonce. */
+export function registerOidc(app: FastifyInstance, gate: Gate): void {
+  if (!gate.settings.oidc) return;
+  const oidc = checkOidc(gate.settings.oidc, gate.settings.publicUrl);
+  const discover = discoverer(oidc);
+  const callback = `${baseOf(gate)}/console/oidc/callback`;
+  const refuse = (reply: FastifyReply, problem: SignInProblem, page = '', error?: unknown): FastifyReply => {
+    const { message, error: code } = (error ?? {}) as { message?: string; error?: string };
+    gate.log.warn({ problem, reason: message, code }, 'an OIDC sign-in failed');
+    return reply.redirect(`${baseOf(gate)}/?problem=${problem}${page}`, 303);
+  };
+
+  app.get<{ Querystring: { page?: unknown } }>('/console/oidc/start', async ({ query }, reply) => {
+    const attempt: Attempt = {
+      verifier: openid.randomPKCECodeVerifier(),
+      state: openid.randomState(),
+      nonce: openid.randomNonce(),
+      page: typeof query.page === 'string' && PAGE.test(query.page) ? query.page : '',
+      until: Date.now() + ATTEMPT_MS,
+    };
+    try {
+      const url = openid.buildAuthorizationUrl(await discover(), {
+        redirect_uri: callback,
+        scope: oidc.scopes ?? 'openid email profile',
+        state: attempt.state,
+        nonce: attempt.nonce,
+        code_challenge: await openid.calculatePKCECodeChallenge(attempt.verifier),
+        code_challenge_method: 'S256',
+      });
+      setCookie(gate, reply, 'oidc', gate.store.keyring.seal(JSON.stringify(attempt), 'oidc'), ATTEMPT_MS);
+      return reply.redirect(url.href, 303);
+    } catch (error) {
+      return refuse(reply, 'provider', attempt.page, error);
+    }
+  });
+
+  app.get('/console/oidc/callback', async (request, reply) => {
+    const attempt = attemptIn(gate, readCookie(gate, request, 'oidc'));
+    clearCookie(gate, reply, 'oidc');
+    if (!attempt) return refuse(reply, 'expired');
+    const url = new URL(new URL(request.url, callback).search, callback);
+    let found: Person | SignInProblem;
+    try {
+      found = await identify(await discover(), oidc, url, attempt);
+    } catch (error) {
+      return refuse(reply, 'refused', attempt.page, error);
+    }
+    if (typeof found === 'string') return refuse(reply, found, attempt.page);
+    await signIn(gate, reply, found);
+    return reply.redirect(`${baseOf(gate)}/${attempt.page}`, 303);
+  });
+}

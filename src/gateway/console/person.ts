@@ -1,0 +1,83 @@
+import type { FastifyReply, FastifyRequest } from 'fastify';
+import type { Role } from '../../client/api/operation.js';
+import type { Actor, Gate } from '../../client/direct/gate.js';
+import { ToolgateError } from '../../client/error.js';
+import { createSignIn, endSignIn, findSignIn, groupsAsked, type Person } from '../../store/sign-ins.js';
+import { readCookie, setCookie } from './cookies.js';
+
+const SIGN_IN_MS = 8 * 60 * 60 * 1000;
+
+export interface SignedIn extends Person {
+  /** What each request that changes something must send as `X-CSRF-Token`. */
+  csrfToken: string;
+}
+
+const people = new WeakMap<FastifyRequest, SignedIn>();
+
+/** Ties a sign-in to the setting that allowed it: a new admin token, or new OIDC groups, sign those people out. */
+function voucherFor({ settings, store }: Gate, method: Person['method']): string {
+  const { adminToken, devSignInToken, oidc } = settings;
+  const setting = { key: '', admin: adminToken, dev: devSignInToken, oidc: JSON.stringify(oidc) }[method];
+  return store.keyring.sign('cookie', 'voucher', method, setting ?? null);
+}
+
+export async function signIn(gate: Gate, reply: FastifyReply, person: Person): Promise<void> {
+  const earlier = readCookie(gate, reply.request, 'sign_in');
+  const token = await gate.store.transact(async (tx) => {
+    if (earlier) await endSignIn(tx, earlier);
+    return createSignIn(tx, person, voucherFor(gate, person.method), new Date(Date.now() + SIGN_IN_MS));
+  });
+  setCookie(gate, reply, 'sign_in', token, SIGN_IN_MS);
+}
+
+/** Read from the database on every request, so a sign-out or a revocation holds on every gateway at once. */
+export async function whoIsSignedIn(gate: Gate, request: FastifyRequest): Promise<SignedIn | undefined> {
+  const token = readCookie(gate, request, 'sign_in');
+  const found = token && (await findSignIn(gate.store, token));
+  if (!found || found.voucher !== voucherFor(gate, found.method)) return undefined;
+  const groups = found.method === 'dev' ? await groupsAsked(gate.store) : found.groups;
+  return { ...found, groups, csrfToken: gate.store.keyring.sign('cookie', 'csrf', token) };
+}
+
+function forged(): ToolgateError {
+  return new ToolgateError(
+    403,
+    'csrf',
+    'This request did not come from the current console. Reload the page.',
+  );
+}
+
+/** No other origin can send our header without a preflight, and no console route answers one. */
+export function refuseOtherOrigins({ headers }: FastifyRequest): void {
+  if (!headers['x-csrf-token'] || (headers['sec-fetch-site'] ?? 'same-origin') !== 'same-origin')
+    throw forged();
+}
+
+/** An `onRequest` hook, so that someone who is refused has no body read. */
+export function requirePerson(gate: Gate): (request: FastifyRequest) => Promise<void> {
+  return async (request) => {
+    const person = await whoIsSignedIn(gate, request);
+    if (!person) throw new ToolgateError(401, 'unauthorized', 'Sign in to the console first.');
+    if (request.method !== 'GET') {
+      refuseOtherOrigins(request);
+      const token = readCookie(gate, request, 'sign_in') ?? null;
+      if (!gate.store.keyring.verify(request.headers['x-csrf-token'], 'cookie', 'csrf', token))
+        throw forged();
+    }
+    people.set(request, person);
+  };
+}
+
+/** For a route behind `requirePerson`. */
+export function personOf(request: FastifyRequest): SignedIn {
+  const person = people.get(request);
+  if (!person) throw new Error(`the route ${request.routeOptions.url} does not authenticate`);
+  return person;
+}
+
+/** The person in whichever of their roles an operation takes. `perform` refuses one who has none of them. */
+export function actorFor(person: Person, who: readonly Role[]): Actor {
+  const { method, keyId, name, groups, approver, operator } = person;
+  const kind = approver && !(operator && who.includes('operator')) ? 'approver' : 'operator';
+  return { kind, id: keyId ?? `${method}:${name}`, name, groups };
+}
