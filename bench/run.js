@@ -2,14 +2,20 @@
 import { writeFileSync } from 'node:fs';
 import { decisions } from './cases/decide.js';
 import { latency } from './cases/latency.js';
+import { proxy } from './cases/proxy.js';
+import { session } from './cases/session.js';
+import { soak } from './cases/soak.js';
+import { stored } from './cases/stored.js';
 import { throughput } from './cases/throughput.js';
+import { waiting } from './cases/waiting.js';
 import { readOptions, usage, UsageError } from './options.js';
 import { markdown } from './report/markdown.js';
 import { describeRun } from './report/run.js';
 import { ratiosOf } from './report/targets.js';
 import { Rig } from './rig/rig.js';
 
-const GROUPS = [decisions, latency, throughput];
+// Those that leave the servers burdened come last.
+const GROUPS = [decisions, latency, throughput, proxy, session, soak, stored, waiting];
 
 function interruption(minutes) {
   return new Promise((_, reject) => {

@@ -3,7 +3,9 @@ roles:
   support: [get_invoice, credit_invoice]
 facts:
   invoice:
-    http: { url: '${BILLING_URL}/facts/{args.invoice_id}' }
+    http: { url: '${SERVICE_URL}/facts/{args.invoice_id}' }
+providers:
+  openai: { base_url: '${SERVICE_URL}/v1', api_key: not-a-real-key }
 tools:
   - name: get_invoice
     description: Read an invoice.
@@ -18,7 +20,7 @@ tools:
     result_policy:
       - { when: 'result.comments.size() == 0', action: safe }
       - { action: untrusted }
-    run: { http: { method: GET, url: '${BILLING_URL}/invoices/{args.invoice_id}' } }
+    run: { http: { method: GET, url: '${SERVICE_URL}/invoices/{args.invoice_id}' } }
   - name: credit_invoice
     description: Credit part of a paid invoice.
     side_effect: write
@@ -35,6 +37,6 @@ tools:
     result_policy:
       - { when: 'result.cents > 0', action: safe }
       - { action: untrusted }
-    run: { http: { url: '${BILLING_URL}/credits' } }
-    preview: { http: { url: '${BILLING_URL}/previews' } }
-    undo: { http: { url: '${BILLING_URL}/voids' } }
+    run: { http: { url: '${SERVICE_URL}/credits' } }
+    preview: { http: { url: '${SERVICE_URL}/previews' } }
+    undo: { http: { url: '${SERVICE_URL}/voids' } }

@@ -37,7 +37,7 @@ async function policyOf(rig, count) {
   const file = join(rig.dir, `tools-${count}.yaml`);
   const roles = { support: tools.map(({ name }) => name) };
   writeFileSync(file, stringify({ ...manifest, roles, tools }, { aliasDuplicateObjects: false }));
-  return loadPolicy(file, { env: { BILLING_URL: 'http://127.0.0.1' } });
+  return loadPolicy(file, { env: { SERVICE_URL: 'http://127.0.0.1' } });
 }
 
 async function deciding(rig, count) {

@@ -1,9 +1,12 @@
 import { interleave } from '../measure/rounds.js';
 import { approval, denial, read, write } from './calls.js';
+import { mcp2025, mcp2026 } from './mcp.js';
 import { apart, baselineSubjects, subjectsOf, together } from './subjects.js';
 
 const SUBJECTS = {
   read: together(read),
+  'mcp-2025': together(mcp2025),
+  'mcp-2026': together(mcp2026),
   denial: together(denial),
   write: together(write),
   approval: together(approval),

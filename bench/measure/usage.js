@@ -51,11 +51,11 @@ export async function watchCpu(processes, pids) {
 
 /** Resident memory as it stands, and the heaps of all threads after a collection, summed over the processes. */
 export async function memoryOf(processes) {
-  const memory = { rss_mib: 0, heap_mib: 0 };
+  const memory = {};
   for (const child of Object.values(processes)) {
     const { rss, heap } = await child.ask('memory');
-    memory.rss_mib += rss / MIB;
-    memory.heap_mib += heap / MIB;
+    memory.rss_mib = (memory.rss_mib ?? 0) + rss / MIB;
+    memory.heap_mib = (memory.heap_mib ?? 0) + heap / MIB;
   }
   return memory;
 }

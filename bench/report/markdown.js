@@ -74,7 +74,10 @@ export function markdown(report) {
   ];
   return [
     setting.filter(Boolean).join('\n'),
-    table(ROW_COLUMNS, report.rows),
+    table(
+      ROW_COLUMNS,
+      report.rows.filter((row) => !row.detail),
+    ),
     'CPU is in milliseconds for each call. "Own" is the process of Toolgate or of the baseline, or gateway + worker.',
     table(ratioColumns, report.ratios),
   ]

@@ -13,8 +13,28 @@ const RATIOS = [
   ['median_ms', 'latency.split-write', 'latency.bare'],
   ['per_second', 'throughput.read', 'throughput.bare', atLeast(1.3)],
   ['per_second', 'throughput.write', 'throughput.per-step', atLeast(2)],
+  ['median_ms', 'latency.mcp-2025', 'latency.read', atMost(1.15)],
+  ['median_ms', 'latency.mcp-2026', 'latency.read', atMost(1.15)],
+  ['added_ms', 'proxy.whole-word', 'proxy.pass-through', atMost(3)],
+  ['added_ms', 'proxy.open-word', 'proxy.pass-through', atMost(3)],
   ['median_ms', 'decide.tools-1000', 'decide.tools-10', atMost(1.2)],
   ['median_ms', 'decide.tools-1000', 'decide.rules', atMost(5)],
+  ...['stored', 'session', 'waiting'].flatMap((group) =>
+    ['read', 'write'].map((kind) => [
+      'median_ms',
+      `${group}.${kind}-loaded`,
+      `${group}.${kind}-none`,
+      atMost(1.2),
+    ]),
+  ),
+  ['median_ms', 'stored.inbox-large', 'stored.inbox-small', atMost(2)],
+  ['median_ms', 'stored.search-large', 'stored.search-small', atMost(2)],
+  ['rss_mib', 'waiting.many', 'waiting.few', atMost(1.3)],
+  ['heap_mib', 'waiting.many', 'waiting.few', atMost(1.3)],
+  // Polling for each waiting call would make this 10. The margin is for a chore that falls on the window's edge.
+  ['idle_statements_per_second', 'waiting.many', 'waiting.few', atMost(1.5)],
+  ['rss_mib', 'soak.late', 'soak.early', atMost(1.2)],
+  ['heap_mib', 'soak.late', 'soak.early', atMost(1.2)],
 ];
 
 /** Every ratio whose two rows were measured. One whose divisor is not above zero has no value, and is not met. */

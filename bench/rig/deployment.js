@@ -7,7 +7,7 @@ export const MANIFEST = fileURLToPath(new URL('../toolgate.yaml', import.meta.ur
 const CLI = new URL('../../dist/cli/main.js', import.meta.url);
 
 /** Runs `toolgate serve --worker`, or with `split` a gateway and a worker, in a schema and on a task queue of its own. */
-export async function deploy(rig, name, { split = false, manifest = MANIFEST, env: extra } = {}) {
+export async function deploy(rig, name, { split = false } = {}) {
   const { databaseUrl, temporalAddress, namespace, reserve } = await rig.servers();
   const schema = reserve(name);
   const [secret, admin] = [randomBytes(32).toString('hex'), randomBytes(32).toString('hex')];
@@ -19,11 +19,10 @@ export async function deploy(rig, name, { split = false, manifest = MANIFEST, en
     TOOLGATE_TASK_QUEUE: schema,
     TOOLGATE_SECRET: secret,
     TOOLGATE_ADMIN_TOKEN: admin,
-    BILLING_URL: (await rig.service()).url,
-    ...extra,
+    SERVICE_URL: (await rig.service()).url,
   };
   const start = (part, ...args) =>
-    startChild(rig, `${name}-${part}`, CLI, [...args, '--config', manifest, '--json'], env);
+    startChild(rig, `${name}-${part}`, CLI, [...args, '--config', MANIFEST, '--json'], env);
   const processes = split
     ? { gateway: await start('gateway', 'serve', '--port', '0'), worker: await start('worker', 'worker') }
     : { toolgate: await start('toolgate', 'serve', '--port', '0', '--worker') };
@@ -36,7 +35,6 @@ export async function deploy(rig, name, { split = false, manifest = MANIFEST, en
 
   return {
     schema,
-    secret,
     processes,
     http,
     admin,

@@ -1,6 +1,7 @@
 import { once } from 'node:events';
 import { createServer } from 'node:http';
 import { text } from 'node:stream/consumers';
+import { streamReply } from './provider.js';
 
 export const PAID_CENTS = 20_000;
 
@@ -18,9 +19,9 @@ export const invoiceOf = (id) => ({
   ],
 });
 
-/** The billing service behind every tool, Toolgate's and the baselines'. It answers at once, and counts what it is asked. */
+/** The service behind every tool and the model, for Toolgate and the baselines alike. It counts what it is asked. */
 export async function startService(rig) {
-  const counts = { fact: 0, read: 0, preview: 0, effect: 0 };
+  const counts = { fact: 0, read: 0, preview: 0, effect: 0, chat: 0 };
   const service = { counts, lastEffectAt: 0 };
   const routes = {
     'GET facts': (id) => ['fact', invoiceOf(id)],
@@ -29,6 +30,7 @@ export async function startService(rig) {
       'preview',
       { before: { paid_cents: PAID_CENTS }, after: { paid_cents: PAID_CENTS - cents } },
     ],
+    'POST v1': (_, request) => ['chat', request],
     'POST credits': (_, { invoice_id, cents }) => {
       service.lastEffectAt = performance.now();
       return ['effect', { credit_id: `CR-${counts.effect}`, invoice_id, cents }];
@@ -42,6 +44,7 @@ export async function startService(rig) {
     if (!body) return response.writeHead(400).end();
     const [kind, answer] = route(id, JSON.parse(body));
     counts[kind]++;
+    if (kind === 'chat') return streamReply(response, answer);
     response.setHeader('content-type', 'application/json').end(JSON.stringify(answer));
   });
   await once(server.listen(0, '127.0.0.1'), 'listening');
