@@ -32,6 +32,11 @@ export const stored = {
   async run(rig, cases) {
     const rows = [];
     const large = await ledgerOf(rig, 'large', LARGE);
+    if (cases.includes('pages')) {
+      const small = await ledgerOf(rig, 'small', SMALL);
+      rows.push(...(await pages(rig, { small, large })));
+      await small.toolgate.stop();
+    }
     if (cases.some((name) => name !== 'pages')) {
       // A new process too, so that neither is the warmer.
       const empty = await deploy(rig, 'empty');
@@ -41,11 +46,6 @@ export const stored = {
       };
       rows.push(...(await contrast(rig, 'stored', cases, sides)));
       await empty.stop();
-    }
-    if (cases.includes('pages')) {
-      const small = await ledgerOf(rig, 'small', SMALL);
-      rows.push(...(await pages(rig, { small, large })));
-      await small.toolgate.stop();
     }
     await large.toolgate.stop();
     return rows;

@@ -29,7 +29,7 @@ async function addWaiting(rig, toolgate, count) {
 
 /** What a deployment holds and does while nobody calls it. */
 async function atRest(rig, id, { processes }, count) {
-  const ms = rig.scaled(IDLE_MS, 1000);
+  const ms = rig.scaled(IDLE_MS, IDLE_MS / 2);
   const cpuSince = await watchCpu(processes, (await rig.servers()).pids);
   const statements = await processes.toolgate.ask('statements', ms);
   const cpu = Object.entries(await cpuSince()).map(([name, used]) => [name, (used * 1000) / ms]);

@@ -43,7 +43,7 @@ async function measureBatch(rig, { subject, profiles, ...tally }, size) {
   tally.batches.push({ samples, elapsed: (await confirm?.()) ?? elapsed });
 }
 
-async function rowOf({ subject, batches, cpu }, { callers }) {
+function rowOf({ subject, batches, cpu }, { callers }) {
   const samples = batches.flatMap((batch) => batch.samples);
   const seconds = batches.reduce((sum, { elapsed }) => sum + elapsed, 0) / 1000;
   return {
@@ -56,7 +56,6 @@ async function rowOf({ subject, batches, cpu }, { callers }) {
     per_second: callers > 1 ? samples.length / seconds : undefined,
     cpu_ms: Object.fromEntries(Object.entries(cpu).map(([name, ms]) => [name, ms / samples.length])),
     round_medians_ms: batches.map((batch) => spreadOf(batch.samples).median_ms),
-    ...(await memoryOf(subject.processes)),
   };
 }
 
@@ -92,9 +91,13 @@ export async function interleave(rig, group, subjects, { warm, rounds, size }) {
       await measureBatch(rig, tally, scaled(size));
   }
   const rows = [];
+  const memory = new Map();
   for (const tally of tallies) {
     tally.profiles?.write();
-    rows.push(await rowOf(tally, size));
+    // Once for cases that share processes, as a second reading of RSS would follow the first one's collection.
+    const { processes } = tally.subject;
+    if (!memory.has(processes)) memory.set(processes, await memoryOf(processes));
+    rows.push({ ...rowOf(tally, size), ...memory.get(processes) });
   }
   return rows;
 }
