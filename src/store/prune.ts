@@ -113,7 +113,7 @@ const terms: Stage = async ({ store, before, dryRun }, after) => {
 const alerts: Stage = async ({ store, before, dryRun, removed }, after) => {
   const [batch] = await store.query<{ last?: string; count: number }>(
     `with batch as (select * from notices where id > $2 order by id limit ${BATCH}),
-     old as (select id from batch where created_at < $1 and dispatched_at is not null
+     old as (select id from batch where created_at < $1 and dispatched_at is not null and not held
              and not exists (select from calls c where c.id = batch.call_id and ${UNSETTLED})),
      gone as (delete from notices where not $3 and id = any(array(table old)))
      select (select max(id) from batch having min(created_at) < $1) as last, (select count(*) from old)::integer as count`,

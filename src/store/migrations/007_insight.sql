@@ -8,6 +8,9 @@ create table call_terms (
 );
 
 create index calls_ended on calls (state, id) where due_at is null;
+-- With the state in front, running calls are found without reading past all those that wait for approval.
+drop index calls_due;
+create index calls_due on calls (state, due_at) where due_at is not null;
 create index calls_undo_stuck on calls (undo_state, id) where undo_state in ('failed', 'in_doubt');
 create index notices_by_kind on notices (kind, id);
 
