@@ -32,7 +32,7 @@ function sightingOf(server: string, tool: ListedTool, { manifest }: Policy): Sig
 }
 
 /** Keeps the catalogue in step with the manifest's MCP servers. Resolves once each has been listed or has failed. */
-export async function startDiscovery(deps: Dependencies, workflows?: Workflows): Promise<Repeating> {
+export async function startDiscovery(deps: Dependencies, workflows: Workflows): Promise<Repeating> {
   const { store, policies, backends, log } = deps;
 
   const watcherFor = (server: string): Watcher => ({
@@ -43,7 +43,7 @@ export async function startDiscovery(deps: Dependencies, workflows?: Workflows):
       const policy = await policies.refresh();
       for (const warning of policy.warnings) if (!before.warnings.includes(warning)) log.warn(warning);
       const unavailable = [...policy.tools.values()].filter((tool) => tool.unavailable);
-      for (const call of await voidApprovals(store, unavailable)) await workflows?.wake(call);
+      for (const call of await voidApprovals(store, unavailable)) await workflows.wake(call);
       return held;
     },
     failed(reason) {

@@ -3,7 +3,7 @@ import { awaitCall, finished, submit, type Submission } from '../../client/direc
 import { toolFor } from '../../policy/decide.js';
 import { hashOf } from '../../policy/json.js';
 import type { CallRow } from '../../store/calls.js';
-import { findUncollected, markCollected, markUncollected } from '../../store/uncollected.js';
+import { abandonWait, findUncollected, markCollected, markUncollected } from '../../store/uncollected.js';
 
 /** A call that ends sooner than this is answered with no write of its own. No client gives up so early. */
 const PROMPT_MS = 1000;
@@ -51,7 +51,8 @@ export async function callOrCollect(
   const call = await hold(id);
   // It joined a call that was made in another way.
   if (call.id !== id) await markUncollected(store, call.id, waiter);
-  if (finished(call) && !signal?.aborted) await markCollected(store, call.id, waiter);
+  if (signal?.aborted) await abandonWait(store, session.id, waiter);
+  else if (finished(call)) await markCollected(store, call.id, waiter);
   return { call, repeated: earlier !== undefined };
 }
 

@@ -40,7 +40,7 @@ export class Connection {
   constructor(
     private readonly spec: McpServer,
     private readonly baseDir: string,
-    private readonly events: ConnectionEvents,
+    private readonly events?: ConnectionEvents,
   ) {}
 
   get lastWords(): string {
@@ -109,7 +109,7 @@ export class Connection {
 
   async #handshake(mode: 'legacy' | 'auto'): Promise<void> {
     if (this.#closed) throw new Error('the connection was closed');
-    const tools = { autoRefresh: false, debounceMs: 0, onChanged: () => this.events.onToolsChanged() };
+    const tools = { autoRefresh: false, debounceMs: 0, onChanged: () => this.events?.onToolsChanged() };
     const client = new Client(
       { name: 'toolgate', version },
       { versionNegotiation: { mode }, listChanged: { tools } },
@@ -117,8 +117,8 @@ export class Connection {
     this.#client = client;
     this.#local = this.spec.command ? new LocalTransport(this.spec, this.baseDir) : undefined;
     await client.connect(this.#local ?? remoteTransport(this.spec), { timeout: CONNECT_MS });
-    client.onclose = () => this.events.onClosed();
+    client.onclose = () => this.events?.onClosed();
     // Not every server that announces changes says beforehand that it will.
-    client.setNotificationHandler('notifications/tools/list_changed', () => this.events.onToolsChanged());
+    client.setNotificationHandler('notifications/tools/list_changed', () => this.events?.onToolsChanged());
   }
 }

@@ -52,6 +52,7 @@ export class Upstream {
   async holds(connection: Connection, tool: string): Promise<boolean> {
     // It may have been accepted since the last listing.
     await (this.#held.has(tool) ? this.#list(connection) : this.#listing);
+    if (connection !== this.#connection) throw new Error(this.#down.reason);
     return this.#held.has(tool);
   }
 
