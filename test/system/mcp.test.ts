@@ -485,10 +485,10 @@ describe('discovery', () => {
 
     const env = stack.processEnv;
     expect((await toolgate(['catalogue'], { env })).stdout).toMatch(/moving__pay .* changed/);
-    const { stdout } = await toolgate(['catalogue', 'show', 'moving__pay'], { env });
+    const { stdout } = await toolgate(['catalogue', 'moving__pay'], { env });
     expect(stdout).toMatch(/description, changed +"Pays twice."/);
-    expect((await toolgate(['catalogue', 'accept', 'moving__pay', 'another'], { env })).code).toBe(1);
-    expect((await toolgate(/toolgate (catalogue accept .*)/.exec(stdout)[1].split(' '), { env })).code).toBe(
+    expect((await toolgate(['catalogue', 'moving__pay', '--accept', 'x'], { env })).code).toBe(1);
+    expect((await toolgate(/toolgate (catalogue .*)/.exec(stdout)[1].split(' '), { env })).code).toBe(
       0,
     );
     const again = await session.call('moving__pay', args);
