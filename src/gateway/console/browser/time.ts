@@ -14,6 +14,7 @@ export function now(): number {
 }
 
 export function duration(ms: number): string {
+  if (ms < 1000) return 'under 1s';
   const seconds = Math.round(ms / 1000);
   if (seconds < 60) return `${seconds}s`;
   if (seconds < 3600) return `${Math.floor(seconds / 60)}m ${String(seconds % 60).padStart(2, '0')}s`;
@@ -32,7 +33,7 @@ export function moment(iso: string): HTMLElement {
 
 function tick(element: HTMLElement): void {
   const left = Date.parse(element.dataset.until ?? '') - now();
-  fill(element, left > 0 ? `${duration(left)} left` : 'Time is up');
+  fill(element, left > 0 ? `${duration(Math.max(left, 1000))} left` : 'Time is up');
   element.classList.toggle('bad', left < URGENT_MS);
 }
 

@@ -78,7 +78,7 @@ function byTool({ tools }: Stats, since: string): Child {
       ],
       number(one.errors),
       wait
-        ? [duration(wait.p50_ms), h('small', {}, `95% within ${duration(wait.p95_ms)}`)]
+        ? [duration(wait.p50_ms), h('small', {}, `95th percentile: ${duration(wait.p95_ms)}`)]
         : h('span.quiet', {}, 'none'),
     ];
   });

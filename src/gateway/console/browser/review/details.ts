@@ -79,7 +79,7 @@ function editSection({ approval }: Call): Child {
     before: from,
     after: to,
   }));
-  return section(['Edited by ', named(approval.edited.by)], drawChanges(changes));
+  return section(h('span', {}, 'Edited by ', named(approval.edited.by)), drawChanges(changes));
 }
 
 /** Everything that a vote is about. It is drawn once for a digest, and no live update touches it. */
