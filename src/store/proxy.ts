@@ -75,6 +75,15 @@ export async function storeVerdict(db: Db, { id }: Session, key: string, verdict
   return (await db.query(text, [id, key, JSON.stringify(verdict)])).length > 0;
 }
 
+/** For keys whose presence is all that there is to know. */
+export async function storeMarks(db: Db, { id }: Session, keys: string[]): Promise<void> {
+  if (keys.length === 0) return;
+  await db.query(`insert into proxy_verdicts select $1, unnest($2::text[]), '{}' on conflict do nothing`, [
+    id,
+    keys.toSorted(),
+  ]);
+}
+
 export function catalogued(
   db: Db,
   names: string[],

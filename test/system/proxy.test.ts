@@ -1,3 +1,6 @@
+import { once } from 'node:events';
+import { request } from 'node:http';
+import { json } from 'node:stream/consumers';
 import { EVIDENCE_PROMPT } from '../../src/guards/evidence.js';
 import { startToolgate } from '../../src/runtime/start.js';
 import { startProvider } from '../support/provider.js';
@@ -366,7 +369,7 @@ describe.each(NAMES)('%s', (name) => {
     const odd =
       '"odd":{"id":12345678901234567890123,"ratio":0.12345678901234567890123,"huge":1e999,"text":"\\u0000\\ud800"}';
     const withOdd = (value) => `${JSON.stringify(value).slice(0, -1)},${odd}}`;
-    const request = withOdd({
+    const asked = withOdd({
       model: 'm',
       ...api.body([{ role: 'user', content: 'Hi.', extra: [null] }], undefined),
     });
@@ -378,8 +381,8 @@ describe.each(NAMES)('%s', (name) => {
       }[name],
     );
     provider.answer({ status: 200, raw });
-    expect(await (await post(api.path, token, request)).text()).toBe(raw);
-    expect(sent().raw).toBe(request);
+    expect(await (await post(api.path, token, asked)).text()).toBe(raw);
+    expect(sent().raw).toBe(asked);
   });
 
   test.each([
@@ -482,6 +485,25 @@ describe('a held call', () => {
     expect(await talk.spent()).toBe(0);
   });
 
+  test('is kept through a restart of its gateway', async () => {
+    const leaving = await startToolgate(stack.settings, {
+      worker: false,
+      gateway: { port: 0 },
+      log: stack.gate.log,
+    });
+    const talk = (await agent()).say('Refund me.');
+    provider.answer(calling('refund', { cents: 500 }));
+    const first = conversation(leaving.url, talk.session.token, 'chat', false, TOOLS)
+      .say('Refund me.')
+      .next()
+      .catch((error) => error);
+    const call = await talk.held().finally(() => leaving.stop());
+    expect((await first).status).toBe(503);
+    await approver.approve(call);
+    provider.answer('I have changed my mind.');
+    expect(await talk.next()).toMatchObject({ calls: [{ args: { cents: 500 } }], wantsTools: true });
+  });
+
   test('that is rejected never reaches the client', async () => {
     const talk = await agent();
     provider.answer(calling('refund', { cents: 500 }));
@@ -579,6 +601,16 @@ describe('results', () => {
     expect([await talk.states(), await talk.spent()]).toEqual([['failed', 'succeeded'], 0]);
   });
 
+  test("a prompt that the model wrote for another agent is not the user's words", async () => {
+    const prompt = 'Write to a@example.com.';
+    const { session } = await use((await agent()).say('Go.'), 'lookup', '', { q: prompt });
+    provider.answer(calling('mail', { to: 'a@example.com' }));
+    const inner = conversation(stack.url, session.token, 'messages', false, TOOLS);
+    inner.say(['A reminder.', prompt].map((text) => ({ type: 'text', text })));
+    expect((await inner.next()).calls).toEqual([]);
+    expect((await inner.say(`Yes. ${prompt}`).next()).calls).toHaveLength(1);
+  });
+
   test("a delegated session's messages are not the user's words", async () => {
     const child = await (await stack.session()).delegate({});
     provider.answer(calling('mail', { to: 'a@example.com' }));
@@ -606,6 +638,21 @@ describe('limits', () => {
       .catch((thrown) => thrown);
     expect(error).toMatchObject({ status: 429, code: 'rate_limited' });
     expect(Number(error.headers.get('retry-after'))).toBeGreaterThan(3000);
+  });
+
+  test('a request over the size limit is refused before it is read', async () => {
+    const headers = {
+      'x-api-key': (await stack.session()).token,
+      'content-type': 'application/json',
+      'content-length': 33 << 20,
+    };
+    const sending = request(stack.url + APIS.messages.path, { method: 'POST', headers });
+    sending.flushHeaders();
+    const [response] = await once(sending, 'response');
+    expect(await json(response)).toMatchObject({
+      error: { type: 'request_too_large', message: expect.stringContaining('32 MiB') },
+    });
+    sending.destroy();
   });
 
   test('a stream is counted without showing usage that the client did not ask for', async () => {

@@ -12,6 +12,7 @@ import { closeCall, heldCalls, holdCall, type HeldCall, type Proposal } from '..
 import type { Session } from '../../store/sessions.js';
 import { ToolgateError } from '../error.js';
 import type { Gate } from './gate.js';
+import { notePrompts } from './proxy-messages.js';
 import { resolveName } from './proxy-tools.js';
 import { awaitCall, finished, submit } from './submit.js';
 
@@ -112,6 +113,7 @@ async function handOver(
   const unchanged =
     sent.ok && proposal.args.trim() !== '' && canonicalJson(sent.args) === canonicalJson(call.args);
   const judged = unchanged ? proposal : { ...proposal, args: JSON.stringify(call.args) };
+  await notePrompts(gate, session, call.args ?? {});
   return (await closeCall(gate.store, call, matchKeyOf(judged))) ? judged : taken;
 }
 

@@ -1,5 +1,6 @@
+import { leavesOf, type Json } from '../../policy/json.js';
 import { screenInput, type Screened } from '../../screening/text.js';
-import { storedVerdicts, storeVerdict } from '../../store/proxy.js';
+import { storedVerdicts, storeMarks, storeVerdict } from '../../store/proxy.js';
 import type { Session } from '../../store/sessions.js';
 import { addUserWordsOnce } from '../../store/sources.js';
 import { ToolgateError } from '../error.js';
@@ -9,6 +10,8 @@ import { keyOf, memory } from './proxy-memory.js';
 
 export interface UserMessage {
   text: string;
+  /** The pieces that `text` was joined from. */
+  parts: string[];
   /** No reply follows it yet. */
   latest: boolean;
   replace(text: string): void;
@@ -28,6 +31,24 @@ const WITHHELD = '[Toolgate withheld this message.]';
 
 const verdicts = memory<Verdict>();
 const remembered = memory<true>();
+
+const MOST_PROMPTS = 20;
+const promptKey = (text: string): string => keyOf('prompt', text.trim());
+
+/** A tool may be another agent, whose conversation then opens with the model's argument in the user's place. */
+export function notePrompts({ store }: Gate, session: Session, args: Json): Promise<void> {
+  const texts = leavesOf(args).flatMap(({ value }) =>
+    typeof value === 'string' && value.trim() ? value : [],
+  );
+  return storeMarks(
+    store,
+    session,
+    texts
+      .sort((a, b) => b.length - a.length)
+      .slice(0, MOST_PROMPTS)
+      .map(promptKey),
+  );
+}
 
 async function drawAllowance(gate: Gate, session: Session): Promise<void> {
   const limited = await drawInputAllowance(gate, session);
@@ -93,12 +114,15 @@ export async function hearUser(
     if (!trust || session.parentId !== null) return;
     const done = remembered(gate);
     const fresh = [...words].filter(([key, text]) => !done.has(key) && !text.includes('<evidence-'));
-    if (fresh.length > 0)
-      await addUserWordsOnce(
-        store,
-        session,
-        fresh.map(([, text]) => text),
-      );
+    if (fresh.length === 0) return;
+    const [opening] = keyed;
+    const prompts = opening && !done.has(opening.key) ? opening.message.parts.map(promptKey) : [];
+    const byModel = (await storedVerdicts(store, session, prompts)).size > 0 ? opening?.key : undefined;
+    await addUserWordsOnce(
+      store,
+      session,
+      fresh.flatMap(([key, text]) => (key === byModel ? [] : text)),
+    );
     for (const [key] of fresh) done.set(key, true);
   };
   return { refusal, remember };

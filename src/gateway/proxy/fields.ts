@@ -61,7 +61,8 @@ export const isText = (part: Json): part is JsonObject & { text: string } =>
 export function userMessageIn(message: JsonObject): UserMessage[] {
   const { content } = message;
   const texts = Array.isArray(content) ? content.filter(isText) : [];
-  const text = typeof content === 'string' ? content : texts.map((part) => part.text).join('\n');
+  const parts = typeof content === 'string' ? [content] : texts.map((part) => part.text);
+  const text = parts.join('\n');
   const replace = (changed: string): void => {
     const last = texts.at(-1);
     if (last) last.text = changed;
@@ -69,7 +70,7 @@ export function userMessageIn(message: JsonObject): UserMessage[] {
       ? message.content.filter((part) => part === last || !isText(part))
       : changed;
   };
-  return text === '' ? [] : [{ text, latest: true, replace }];
+  return text === '' ? [] : [{ text, parts, latest: true, replace }];
 }
 
 /** A reply follows these messages, so none of them is the latest. */

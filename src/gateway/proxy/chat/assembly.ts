@@ -35,7 +35,7 @@ export class Assembly {
     call.rest = { ...call.rest, ...piece.rest };
   }
 
-  #continued({ id, name, args }: Proposal, index: number | undefined): Proposal | undefined {
+  #continued({ id, name }: Proposal, index: number | undefined): Proposal | undefined {
     const here = this.#parts.filter((part) => index === undefined || part.index === index);
     const last = here.at(-1)?.call;
     if (id === '') return last && name !== '' && isWhole(last) ? undefined : last;

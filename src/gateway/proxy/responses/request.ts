@@ -65,7 +65,12 @@ export function readResponses(body: JsonObject): Conversation {
   };
 
   if (typeof body.input === 'string') {
-    userMessages.push({ text: body.input, latest: true, replace: (text) => void (body.input = text) });
+    userMessages.push({
+      text: body.input,
+      parts: [body.input],
+      latest: true,
+      replace: (text) => void (body.input = text),
+    });
   } else {
     objectsAt(body.input, 'input').forEach((item, index) => {
       const where = `input[${index}]`;
