@@ -83,12 +83,12 @@ async function stayUp(dev) {
   process.on('exit', forget);
 
   console.log(`\nGateway      ${dev.url}\nTemporal UI  ${dev.temporalUi}`);
-  if (dev.signInUrl) console.log(`Console      ${dev.signInUrl}`);
+  console.log(`Console      ${dev.signInUrl}`);
   console.log(`
 A refund of $80 is waiting for you. To answer it from another terminal:
     cd examples/support
-    npx toolgate approvals
-    npx toolgate approve ${id}
+    node ../../dist/cli/main.js approvals
+    node ../../dist/cli/main.js approve ${id}
 
 Press Ctrl-C to stop.`);
   process.exitCode = 0; // from here on, Ctrl-C is the normal way out

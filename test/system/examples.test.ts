@@ -54,7 +54,8 @@ describe('support', () => {
 
     test('it stays up with a request that a command in its folder can approve', async () => {
       expect(output).toContain(dev.temporal_ui);
-      const [, id] = /toolgate approve (\S+)/.exec(output);
+      expect(output).toContain(`${dev.url}/#/sign-in/`);
+      const [, id] = /main.js approve (\S+)/.exec(output);
       await cli('approve', id);
       const paid = await gate.operator(dev.admin_token).wait(id);
       expect(paid.result.rows).toMatchObject([{ id: 'A-100', refunded_cents: 8000 }]);
