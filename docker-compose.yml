@@ -32,6 +32,7 @@ x-toolgate: &toolgate
     TEMPORAL_NAMESPACE: ${TEMPORAL_NAMESPACE:-default}
     TOOLGATE_SECRET: ${TOOLGATE_SECRET:?set it in .env}
     TOOLGATE_PUBLIC_URL: ${TOOLGATE_PUBLIC_URL:-http://127.0.0.1:8080}
+    TOOLGATE_TEMPORAL_UI: ${TOOLGATE_TEMPORAL_UI:-http://127.0.0.1:8233}
     # Passed on only if it is set.
     TOOLGATE_CODEC_KEYS:
   depends_on:

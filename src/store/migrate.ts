@@ -6,9 +6,13 @@ import pg from 'pg';
 const FOLDER = fileURLToPath(new URL('./migrations', import.meta.url));
 const quiet = (): void => undefined;
 
+export function knownMigrations(): string[] {
+  return readdirSync(FOLDER).map((file) => file.replace(/\.sql$/, ''));
+}
+
 /** Brings the schema up to date. Safe when several processes start at once; refuses a schema from a newer release. */
 export async function migrate(connection: pg.ClientConfig, schema: string): Promise<void> {
-  const known = readdirSync(FOLDER).map((file) => file.replace(/\.sql$/, ''));
+  const known = knownMigrations();
   const client = new pg.Client({ ...connection, query_timeout: undefined });
   client.on('error', quiet);
   await client.connect();

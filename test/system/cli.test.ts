@@ -94,6 +94,46 @@ test('a worker without its settings names the one that is missing', async () => 
   expect((await toolgate(['serve'], { cwd: dir, env })).stderr).toContain('TOOLGATE_SECRET is not the one');
 });
 
+test('doctor says what is missing and how to mend it', async () => {
+  const findings = async (env) => {
+    const { code, stdout } = await toolgate(['doctor', '--json'], {
+      cwd: dir,
+      env: { DATABASE_URL: '', ...env },
+    });
+    return {
+      code,
+      ...Object.fromEntries(
+        JSON.parse(stdout).findings.map(({ check, status, message }) => [check, `${status}: ${message}`]),
+      ),
+    };
+  };
+  const { secret } = JSON.parse(readFileSync(join(dir, 'state/credentials.json'), 'utf8'));
+  const deployed = {
+    URL: service.url,
+    DATABASE_URL: dev.info.database_url,
+    TOOLGATE_SECRET: secret,
+    TEMPORAL_ADDRESS: dev.info.temporal_address,
+  };
+  const like = expect.stringMatching;
+  expect(await findings({})).toMatchObject({
+    code: 1,
+    manifest: like(/^problem: .*URL is not set/),
+    'embedded postgres': like(/^ok/),
+  });
+  expect(await findings(deployed)).toMatchObject({
+    code: 0,
+    postgres: like(/up to date/),
+    'queue toolgate': like(/^ok/),
+  });
+  expect(
+    await findings({ ...deployed, TOOLGATE_SECRET: 'x'.repeat(32), TEMPORAL_NAMESPACE: 'absent' }),
+  ).toMatchObject({
+    code: 1,
+    postgres: like(/^problem: .*another TOOLGATE_SECRET/),
+    temporal: like(/^problem: .*check TEMPORAL_NAMESPACE/),
+  });
+});
+
 test('a call is made, listed, edited, approved and rolled back from the folder of a dev', async () => {
   const call = await pay({ cents: 500, note: 'a\u001b[2Jb\u202e' });
   const { stdout } = await run('approvals');
