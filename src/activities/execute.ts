@@ -110,6 +110,7 @@ export async function execute(deps: Dependencies, found: Case): Promise<Progress
 async function attempt(deps: Dependencies, found: Case, speaker: Speaker, run: Action): Promise<Progress> {
   const { tool } = speaker;
   const { deadline, leaseUntil } = leaseFor(tool);
+  const overlaps = Date.now() < (found.call.leaseUntil?.getTime() ?? 0);
   // Claim before dispatch: a crash after this line must read as "may have run".
   const call = await claim(deps.store, found, tool, leaseUntil);
   const sent = await invoke(deps, speaker, {
@@ -117,6 +118,9 @@ async function attempt(deps: Dependencies, found: Case, speaker: Speaker, run: A
     deadline,
     preview: call.preview?.value,
   });
+  // "No attempt has had an effect" is final only from one that began after all the others had to stop.
+  if (sent.kind === 'failed' && sent.neverRan && overlaps)
+    return { ...call, afterMs: Math.max(1, leaseUntil.getTime() - Date.now()) };
   const outcome = call.attempt > 1 ? afterDoubt(sent) : sent;
   if (outcome.kind === 'unknown' && mayResend(tool, run, call.attempt))
     return { ...call, afterMs: backOff(call.attempt) };

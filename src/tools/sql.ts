@@ -23,6 +23,9 @@ type Rows = { rows: JsonObject[]; affected?: number; truncated?: true };
 /** A refusal in Toolgate's own words. The transaction is rolled back. */
 class OverLimit extends Error {}
 
+/** A write that reached its commit after its deadline. The transaction is rolled back. */
+class TooLate extends Error {}
+
 async function fetchRows(client: pg.PoolClient, { action, params }: Statement): Promise<Rows> {
   // A cursor always uses the extended protocol: one statement, bound values, and no more rows than are asked for.
   const cursor = client.query(new Cursor<JsonObject>(action.query, params, { types: exactTypes }));
@@ -71,6 +74,8 @@ async function writeOnce(client: pg.PoolClient, statement: Statement): Promise<J
   if (Buffer.byteLength(text) > MAX_RESULT_BYTES)
     throw new OverLimit('Its result would be over the limit of 16 MiB.');
   await client.query('update toolgate_effects set result = $2 where key = $1', [...key, text]);
+  // Held up before it took the key, it may have been overtaken by an attempt that reported a failure for certain.
+  if (Date.now() >= statement.invocation.deadline) throw new TooLate();
   return value;
 }
 
@@ -91,7 +96,7 @@ function faultOf(error: unknown, timeoutMs: number): Extract<Outcome, Fault> {
   if (error instanceof OverLimit)
     return { kind: 'failed', code: 'resource_limit', note: `${error.message} Nothing was changed.`, detail };
   const { code = '', message } = error as Partial<pg.DatabaseError>;
-  if (code === '57014') return { ...timedOut(timeoutMs), kind: 'failed' };
+  if (code === '57014' || error instanceof TooLate) return { ...timedOut(timeoutMs), kind: 'failed' };
   // Any other answer from the server, short of one that ends the connection, means that it rolled back.
   if (error instanceof pg.DatabaseError && !/^(08|57P|25P03|53300)/.test(code)) {
     return { kind: 'failed', code: 'tool_error', detail, said: code === 'P0001' ? message : undefined };

@@ -1,4 +1,5 @@
 import { once } from 'node:events';
+import { connect, createServer } from 'node:net';
 import pg from 'pg';
 import { defineFact, defineTool, ToolError, z } from '../../src/index.js';
 import { eventually, startService } from '../support/service.js';
@@ -10,6 +11,7 @@ roles: { agent: ['*'] }
 loop_breaker: false
 databases:
   default: { url: '\${SHOP}', role: '\${ROLE}' }
+  distant: { url: '\${DISTANT_SHOP}' }
 facts:
   down: { http: { url: '\${URL}/act/500' } }
   item: { sql: { query: 'select * from items where id = $1', params: [args.id] } }
@@ -53,6 +55,15 @@ tools:
     run: { sql: { query: 'insert into log (name) values ($1) returning id, name, at', params: [name] } }
     undo: { sql: { query: 'delete from log where id = $1', params: ['result.rows[0].id'] } }
   - { <<: *add, name: add_gated, requires_approval: true }
+  - name: enter
+    arguments: { name: { type: string } }
+    timeout: 2s
+    preview: false
+    run:
+      sql:
+        database: distant
+        query: insert into log (name) select $1 from door where nextval('knocks') / open > 0
+        params: [name]
 `;
 
 const definitions = [
@@ -73,6 +84,24 @@ const definitions = [
 let stack: Stack, service, elsewhere, shop, session, env;
 let gate = Promise.resolve();
 
+/** A network in front of Postgres that can hold up one transaction's `begin` until `release` is called. */
+const network = { holdNext: false, release: undefined as () => Promise<unknown> };
+const relay = createServer((client) => {
+  const { hostname, port } = new URL(process.env.TEST_DATABASE_URL);
+  const server = connect(Number(port), hostname);
+  server.on('error', () => client.destroy()).pipe(client);
+  client.on('error', () => undefined).on('close', () => server.end());
+  client.on('data', (chunk) => {
+    if (!network.holdNext || !chunk.includes('begin')) return void server.write(chunk);
+    network.holdNext = false;
+    network.release = () =>
+      new Promise((ended) => {
+        server.on('close', ended).on('data', (answer) => answer.includes('COMMIT') && ended(undefined));
+        server.write(chunk);
+      });
+  });
+});
+
 beforeAll(async () => {
   const name = `shop_${process.pid}`;
   shop = new pg.Client(process.env.TEST_DATABASE_URL);
@@ -83,6 +112,7 @@ beforeAll(async () => {
     insert into items select n, 'item ' || n, n + 0.5, 9007199254740993, '2026-01-01 00:00:00.123456+00' from generate_series(1, 3) n;
     create table log (id serial, name text, at timestamptz default clock_timestamp());
     create table private (secret text);
+    create table door as select 0 as open; create sequence knocks;
     create table toolgate_effects (key text primary key, result text, created_at timestamptz not null default now());
     grant usage on schema ${name} to ${name}; grant all on items, log, log_id_seq, toolgate_effects to ${name};`);
 
@@ -113,6 +143,8 @@ beforeAll(async () => {
   });
   const SHOP = `${process.env.TEST_DATABASE_URL}?options=-c%20search_path%3D${name}`;
   env = { URL: service.url, HOST: new URL(service.url).host, CLOSED: closed.url, SHOP, ROLE: name };
+  await once(relay.listen(0, '127.0.0.1').unref(), 'listening');
+  env.DISTANT_SHOP = Object.assign(new URL(SHOP), { port: relay.address().port }).href;
   stack = await startStack(MANIFEST, { env, definitions });
 });
 beforeEach(async () => (session = await stack.session()));
@@ -323,6 +355,32 @@ describe('SQL', () => {
     stack.gate.store.bus.announce('sweep');
     expect((await session.wait(call.id)).result).toEqual(call.result);
     expect(await logged('once')).toBe(1);
+  });
+
+  test('a write that was held up past its deadline does not commit after the call has failed', async () => {
+    await shop.query('update door set open = 0');
+    network.holdNext = true;
+    expect((await session.call('enter', { name: 'late' })).status).toBe('failed');
+    await shop.query('update door set open = 1');
+    await network.release();
+    expect(await logged('late')).toBe(0);
+  });
+
+  test('a write has not failed while an earlier attempt can still commit', async () => {
+    await shop.query('update door set open = 0');
+    const call = await session.call('enter', { name: 'overlap' });
+    await stack.temporal.workflow.getHandle(call.id).result();
+    const knocks = async () => (await shop.query('select last_value from knocks')).rows[0].last_value;
+    const before = await knocks();
+    // The ledger while a worker that has lost touch with Temporal is still on its way to the database.
+    await stack.sql(
+      `update calls set state = 'executing', error = null, due_at = now(), lease_until = now() + interval '1 minute' where id = $1`,
+      [call.id],
+    );
+    stack.gate.store.bus.announce('sweep');
+    await eventually(async () => (await knocks()) !== before);
+    await shop.query(`insert into toolgate_effects (key, result) values ($1, '{"affected":1}')`, [call.id]);
+    expect(await session.wait(call.id)).toMatchObject({ status: 'succeeded', result: { affected: 1 } });
   });
 });
 
