@@ -58,6 +58,15 @@ services:
     environment:
       <<: *toolgate-environment
       TOOLGATE_ADMIN_TOKEN: ${TOOLGATE_ADMIN_TOKEN:?set it in .env}
+      # Passed on only if they are set.
+      TOOLGATE_OIDC_APPROVER_GROUPS:
+      TOOLGATE_OIDC_CLIENT_ID:
+      TOOLGATE_OIDC_CLIENT_SECRET:
+      TOOLGATE_OIDC_GROUPS_CLAIM:
+      TOOLGATE_OIDC_ISSUER:
+      TOOLGATE_OIDC_NAME_CLAIM:
+      TOOLGATE_OIDC_OPERATOR_GROUPS:
+      TOOLGATE_OIDC_SCOPES:
     ports: ['127.0.0.1:8080:8080']
     healthcheck:
       <<: *health
