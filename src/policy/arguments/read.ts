@@ -48,9 +48,11 @@ export function zodMismatches(error: z.ZodError): Mismatch[] {
 /** Throws when `schema` is broken. With `refined`, zod's own checks run too. In JSON Schema itself a default is only a note, hence `fill`. */
 export function argumentReader(schema: JsonObject, refined?: z.ZodType, fill = false): ArgumentReader {
   const validate = compileSchema(schema);
+  // Conversion changes only what does not fit, so with nothing to fill in, arguments that fit need none.
+  const asSent = !refined && !(fill && JSON.stringify(schema).includes('"default"'));
   return (sent) => {
     const object = asObject(sent);
-    if (!object.ok) return object;
+    if (!object.ok || (asSent && validate(object.args).length === 0)) return object;
     let args: Json = convertArguments(object.args, schema, fill);
     if (refined) {
       const parsed = refined.safeParse(args);
