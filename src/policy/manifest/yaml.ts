@@ -99,6 +99,12 @@ export function readYaml(text: string, file: string): YamlFile {
       }
     },
   });
+  // Text pasted from a web page or a chat fails with messages about implicit keys, which name neither cause.
+  const pasted = mistakes.length > 0 && /^```|(?<=^[ -]{0,80}(?:\w{1,80}:)?)\u00a0/m.exec(source);
+  if (pasted) {
+    const cause = pasted[0] === '```' ? 'a Markdown fence; remove it' : 'a no-break space; type a plain one';
+    mistakes.unshift(at(pasted.index, `this is ${cause}`));
+  }
   if (mistakes.length > 0) throw new ManifestError(mistakes);
 
   const tooLarge = `${file}: its aliases expand past the limit of 5 MiB or ${MAX_YAML_ALIASES} uses`;
