@@ -33,19 +33,18 @@ export async function runExperiment(settings, { folder, signal, defer, say }) {
   defer(client.close);
   const driver = await createDriver(client, cluster.adminToken, target);
   const sent = () => driver.record.requests.length;
-  const progress = () => Math.max(sent() / calls, (Date.now() - startedAt) / (settings.minutes * 60_000));
 
   const faults = [];
   const following = [];
   let [healed, sessions] = [false, 0];
   const striking = runFaults(scheduleFaults(seed, rounds), {
     ...{ moments, cluster, target, client, signal, aimMs, restMs },
-    progress,
+    progress: () => sent() / calls,
     onFault: (fault) =>
       say(`${String(sent()).padStart(6)} calls  fault ${faults.push(fault)}: ${describe(fault)}`),
   }).then(() => (healed = true));
   const traffic = Array.from({ length: agents }, async () => {
-    while (!healed || progress() < 1) {
+    while (!healed || sent() < calls) {
       const { done } = await driver.play(planSession(seed, sessions++));
       following.push(done);
       // It is awaited below; until then a failure must not count as unhandled.

@@ -69,33 +69,50 @@ export function summarize({ settings, seconds, driver, target, ledger, faults, c
       reported_late: rows(({ data }) => data.late),
       undos_in_doubt: rows(({ event }) => event === 'undo_in_doubt'),
     },
-    moments: tally(faults, ({ aimed, moment }) => (aimed ? moment : 'none')),
+    moments: tally(faults, ({ aimed, moment }) => (aimed ? moment : 'unaimed')),
     faults: Object.fromEntries(kinds),
     breaches,
   };
 }
 
-export function format({ passed, seconds, faults, breaches, ...summary }) {
-  const pairs = (counts) =>
-    Object.entries(counts)
-      .map(([name, value]) => `${name} ${value}`)
-      .join(', ');
-  const sections = ['settings', 'machine', 'totals', 'statuses', 'denials', 'recoveries', 'moments'];
+function table(head, rows) {
+  const widths = head.map((_, at) => Math.max(...[head, ...rows].map((row) => String(row[at]).length)));
+  const line = (row) => `| ${row.map((cell, at) => String(cell).padEnd(widths[at])).join(' | ')} |`;
+  return [head, widths.map((width) => '-'.repeat(width)), ...rows].map(line).join('\n');
+}
+
+function listed(counts) {
+  return Object.entries(counts)
+    .map(([name, count]) => `${count.toLocaleString('en')} ${name.replaceAll('_', ' ')}`)
+    .join(', ');
+}
+
+/** Markdown, which reads well in a terminal and goes into docs/reliability.md as it is. */
+export function format({ passed, settings, machine, seconds, faults, breaches, ...summary }) {
+  const server = settings.production ? 'production' : 'development';
+  const checks = Object.entries(breaches);
   return [
-    ...sections.map((name) => `${name.padEnd(11)} ${pairs(summary[name])}`),
-    '',
-    'fault              injected  hit work  effect in hand',
-    ...Object.entries(faults).map(
-      ([kind, counts]) =>
-        kind.padEnd(17) +
-        [10, 10, 16].map((width, at) => String(Object.values(counts)[at]).padStart(width)).join(''),
+    `${passed ? 'Passed' : 'FAILED'} in ${seconds} s with seed ${settings.seed}, on Temporal's ${server} server, ` +
+      `${machine.cores} cores, ${machine.memory_gib} GiB and Node ${machine.node}.`,
+    table(
+      ['Figure', 'Count'],
+      Object.entries({ ...summary.totals, ...summary.recoveries }).map(([name, count]) => [
+        name.replaceAll('_', ' '),
+        count.toLocaleString('en'),
+      ]),
     ),
-    '',
-    ...Object.entries(breaches).flatMap(([name, lines]) => [
-      lines.length === 0 ? `ok    ${name}` : `FAIL  ${name} (${lines.length})`,
-      ...lines.slice(0, SHOWN).map((line) => `        ${line}`),
-    ]),
-    '',
-    `${passed ? 'Passed' : 'Failed'} in ${seconds} s.`,
-  ].join('\n');
+    `- Statuses at the end: ${listed(summary.statuses)}.\n- Denials: ${listed(summary.denials)}.\n` +
+      `- Moments at which faults struck: ${listed(summary.moments)}.`,
+    table(
+      ['Fault', 'Injected', 'Hit work in flight', 'With an effect in hand'],
+      Object.entries(faults).map(([kind, counts]) => [kind, ...Object.values(counts)]),
+    ),
+    table(
+      ['Check', 'Breaches'],
+      checks.map(([name, { length }]) => [name, length]),
+    ),
+    checks.flatMap(([name, lines]) => lines.slice(0, SHOWN).map((line) => `- ${name}: ${line}`)).join('\n'),
+  ]
+    .join('\n\n')
+    .trim();
 }

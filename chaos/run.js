@@ -11,44 +11,25 @@ const USAGE = `Usage: npm run chaos -- [options]
 
 Runs calls through real processes while they are killed, frozen and cut off, and checks the promises.
 
-  --full           10,000 calls and 111 faults, on Temporal's production server (set TEMPORAL_SERVER_DIR)
+  --full           10,000 calls and 108 faults, on Temporal's production server (set TEMPORAL_SERVER_DIR)
   --seed N         fixes the calls and the faults, though not how they interleave (default 1)
   --calls N        the least number of calls
-  --minutes N      stop short of that number after this long, once every fault has struck (default 60)
   --rounds N       how many times every kind of fault strikes
   --without-claim  run a copy of the build with the ledger's claim taken out; the checker must fail
   --keep           keep the logs, databases and record.json even when the run passes
-  --json           print the report as JSON
+  --json           print the report as JSON instead of Markdown
 
 Example: npm run chaos -- --seed 7 --rounds 2`;
 
-const SHORT = {
-  production: false,
-  calls: 200,
-  minutes: 60,
-  rounds: 1,
-  agents: 16,
-  aim_ms: 4000,
-  rest_ms: 1000,
-};
-const FULL = {
-  production: true,
-  calls: 10_000,
-  minutes: 60,
-  rounds: 6,
-  agents: 32,
-  aim_ms: 10_000,
-  rest_ms: 4000,
-};
+const SHORT = { production: false, calls: 200, rounds: 1, agents: 16, aim_ms: 4000, rest_ms: 1000 };
+const FULL = { production: true, calls: 10_000, rounds: 5, agents: 32, aim_ms: 6000, rest_ms: 2000 };
 
 function readOptions() {
   const [flag, text] = [{ type: 'boolean', default: false }, { type: 'string' }];
   const options = { full: flag, 'without-claim': flag, keep: flag, json: flag, help: flag };
-  const { values } = parseArgs({
-    options: { ...options, seed: text, calls: text, minutes: text, rounds: text },
-  });
+  const { values } = parseArgs({ options: { ...options, seed: text, calls: text, rounds: text } });
   const settings = { seed: 1, ...(values.full ? FULL : SHORT), without_claim: values['without-claim'] };
-  for (const name of ['seed', 'calls', 'minutes', 'rounds'].filter((name) => name in values)) {
+  for (const name of ['seed', 'calls', 'rounds'].filter((name) => name in values)) {
     if (!/^[1-9]\d{0,8}$/.test(values[name]))
       throw new Error(`--${name} must be a whole number above 0, not \`${values[name]}\``);
     settings[name] = Number(values[name]);
@@ -70,8 +51,7 @@ async function main({ settings, keep, json }) {
   setMaxListeners(0, signal);
   for (const name of ['SIGINT', 'SIGTERM', 'SIGHUP'])
     process.on(name, () => controller.abort(new Error(`Interrupted by ${name}.`)));
-  const limitMs =
-    (settings.rounds + 1) * 300_000 + Math.min(settings.calls * 1000, settings.minutes * 60_000);
+  const limitMs = (settings.rounds + 1) * 300_000 + settings.calls * 500;
   setTimeout(() => controller.abort(new Error(`The run did not end within ${limitMs / 1000} s.`)), limitMs);
 
   const stops = [];

@@ -22,7 +22,7 @@ const VICTIMS = {
 const PAST_HEARTBEAT_MS = 12_000;
 const PAST_IDLE_TRANSACTION_MS = 17_000;
 const PAST_EVERYTHING_MS = 42_000;
-const LONG_ROUND = 2;
+const LONG_TURN = 2;
 
 /** The lanes run side by side, so faults overlap. Within a lane they take turns. */
 const LANES = [
@@ -40,7 +40,7 @@ function plan(seed, victim, action, turn, random) {
   if (action === 'freeze') {
     const isServer = victim === 'temporal' || victim === 'postgres';
     fault.ms =
-      turn === LONG_ROUND ? PAST_EVERYTHING_MS : isServer ? PAST_HEARTBEAT_MS : PAST_IDLE_TRANSACTION_MS;
+      turn === LONG_TURN ? PAST_EVERYTHING_MS : isServer ? PAST_HEARTBEAT_MS : PAST_IDLE_TRANSACTION_MS;
   } else if (action === 'cut') {
     fault.style = (turn + Object.keys(VICTIMS).indexOf(victim)) % 2 === 0 ? 'stall' : 'reset';
     fault.peers = peers?.[turn % peers.length];
@@ -49,7 +49,7 @@ function plan(seed, victim, action, turn, random) {
   return fault;
 }
 
-/** One round has every kind of fault. After the first, the workers get two turns a round. */
+/** One round has every kind of fault. Later ones have more of those that leave the traffic running. */
 export function scheduleFaults(seed, rounds) {
   const random = randomFor(seed, 'faults');
   const turns = {};
@@ -60,7 +60,7 @@ export function scheduleFaults(seed, rounds) {
     });
   return LANES.map((victims) =>
     Array.from({ length: rounds }, (_, round) => {
-      const again = round > 0 && victims.includes('worker') ? ['worker'] : [];
+      const again = round > 0 && victims.includes('worker') ? ['worker', 'worker', 'target'] : [];
       return random.shuffled([...victims, ...again].flatMap(faultsOf));
     }).flat(),
   );
