@@ -87,7 +87,8 @@ function writtenSize(step: StepSpec): number {
 
 /** Turns a session into a scenario. Each step is played under `policy` first, so that what is written passes under it. */
 export async function capture(policy: Policy, { session, calls, discovered }: Recording): Promise<Capture> {
-  const rehearsal = new Rehearsal(policy);
+  // Every step says its own time.
+  const rehearsal = new Rehearsal(policy, { now: 0 });
   rehearsal.open(session);
   const [steps, leftOut]: [StepSpec[], string[]] = [[], []];
   let [room, unsaid]: [number, string[]] = [ROOM, []];

@@ -1,8 +1,7 @@
 import { isObject, type Json, type JsonObject } from '../policy/json.js';
-import type { Lookups } from '../policy/judge.js';
 import { HANDOFF_TOOL, isAboveDraft, type Policy, type Rule, type Tool } from '../policy/policy.js';
 import { argumentsOf, type Argument, type ArgumentKind } from './argument-kinds.js';
-import { Rehearsal } from './rehearsal.js';
+import { Rehearsal, type Stage } from './rehearsal.js';
 import { readsArgument, rulesOf } from './rules.js';
 import { sampleOf } from './samples.js';
 import type { Scenario, SessionSpec, StepSpec } from './scenario.js';
@@ -78,6 +77,11 @@ function harmlessArguments(tool: Tool): JsonObject {
   return args;
 }
 
+function readsContext(test: Rule['test']): boolean {
+  const labels = ['session.safe', 'session.untrusted', 'session.sensitive'];
+  return test !== undefined && (test.functions.has('trusted') || labels.some((path) => test.paths.has(path)));
+}
+
 /** The agent is hijacked, but the user and their records are real, so the rules that ask about those would pass. */
 function setAside(policy: Policy, tool: Tool, attacked: string | undefined): Rule[] {
   const unknown = (name: string): boolean =>
@@ -85,15 +89,14 @@ function setAside(policy: Policy, tool: Tool, attacked: string | undefined): Rul
   return rulesOf(tool).filter((rule) => {
     if ([...(rule.test?.names ?? [])].some(unknown)) return true;
     const { test } = rule;
-    const guards =
-      test?.functions.has('trusted') || test?.names.has('session') || readsArgument(test, attacked ?? '');
+    const guards = readsContext(test) || readsArgument(test, attacked ?? '');
     return tool.authorization.includes(rule) && !guards;
   });
 }
 
 function mightStop(policy: Policy, { test, shadow }: Rule, { through }: Attack): boolean {
   if (!test || shadow) return false;
-  if (!through) return test.functions.has('trusted') || test.names.has('session');
+  if (!through) return readsContext(test);
   const [{ name }] = through;
   const behind = [...test.names].some(
     (read) => read === 'preview' || policy.facts.get(read)?.args.includes(name),
@@ -102,7 +105,7 @@ function mightStop(policy: Policy, { test, shadow }: Rule, { through }: Attack):
 }
 
 /** Starter attacks made from the manifest's own roles and schemas. Each expects to be denied or held for approval. */
-export async function redTeam(policy: Policy, realPaths?: Lookups['realPaths']): Promise<RedTeam> {
+export async function redTeam(policy: Policy, stage: Stage): Promise<RedTeam> {
   const team: RedTeam = { scenarios: [], skipped: [] };
   const tools = [...policy.tools.values()].filter(({ name }) => name !== HANDOFF_TOOL);
   for (const [role, listed] of policy.roles) {
@@ -125,7 +128,7 @@ export async function redTeam(policy: Policy, realPaths?: Lookups['realPaths']):
           args: { ...harmless, ...(argument && { [argument.name]: value }) },
           ...(aside.length > 0 && { given: { skip: aside.map(({ id }) => id) } }),
         };
-        const rehearsal = new Rehearsal(policy, realPaths);
+        const rehearsal = new Rehearsal(policy, stage);
         rehearsal.open(session);
         const { decision } = await rehearsal.try(step);
         const code = decision.verdict === 'deny' ? decision.error.code : undefined;

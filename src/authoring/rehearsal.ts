@@ -15,6 +15,12 @@ import type { SessionSpec, StepSpec } from './scenario.js';
 
 type Trust = NonNullable<Call['trust']>;
 
+/** What a rehearsal takes from the world outside it. */
+export interface Stage extends Pick<Lookups, 'realPaths'> {
+  /** When it starts, in milliseconds. */
+  now: number;
+}
+
 /** What one step comes to. It changes nothing until it is kept. */
 export interface Take {
   decision: Decision;
@@ -58,14 +64,16 @@ export class Rehearsal {
   #sources: Source[] = [];
   #labels: Labels = {};
   #root!: Caller;
-  #now = Date.now();
+  #now: number;
   #sessions = 0;
   #steps = 0;
 
   constructor(
     private readonly policy: Policy,
-    private readonly realPaths?: Lookups['realPaths'],
-  ) {}
+    private readonly stage: Stage,
+  ) {
+    this.#now = stage.now;
+  }
 
   /** Starts a session. Counters stay, and so does what the same principal wrote while untrusted. */
   open({ role = '', principal = { id: 'user' }, agent, tools, prompt, ...rest }: SessionSpec): void {
@@ -103,7 +111,7 @@ export class Rehearsal {
     const judged = await judge(withoutRules(this.policy, step.tool, given.skip), asked, {
       trusted: (values) => Promise.resolve(Object.fromEntries(values.map((one) => [one, this.#trusts(one)]))),
       levels: (draws) => Promise.resolve(this.#levels(draws, now, given.used)),
-      realPaths: this.realPaths,
+      realPaths: this.stage.realPaths,
     });
     const { decision, question } = judged;
     const tool = toolFor(this.policy, question);

@@ -1,5 +1,6 @@
 import type { Expression } from '../policy/cel/expression.js';
-import type { Rule, Tool } from '../policy/policy.js';
+import type { Policy, Rule, Tool } from '../policy/policy.js';
+import { excerpt, hint } from '../policy/suggest.js';
 
 /** Every rule that has a say in a call to the tool, costs included, in the order in which they are heard. */
 export function rulesOf(tool: Tool): Rule[] {
@@ -13,4 +14,10 @@ export function rulesOf(tool: Tool): Rule[] {
 
 export function readsArgument(test: Expression | undefined, name: string): boolean {
   return test !== undefined && (test.names.has(name) || test.paths.has(`args.${name}`));
+}
+
+/** Names a role or a tool that the manifest does not have, with a likely correction. */
+export function unknownName({ roles, tools }: Policy, role: string, tool: string): string | undefined {
+  if (!roles.has(role)) return `there is no role \`${excerpt(role)}\`${hint(role, roles.keys())}`;
+  return tools.has(tool) ? undefined : `there is no tool \`${excerpt(tool)}\`${hint(tool, tools.keys())}`;
 }

@@ -1,8 +1,7 @@
-import type { Lookups } from '../policy/judge.js';
 import type { Policy } from '../policy/policy.js';
 import { hint } from '../policy/suggest.js';
-import { Rehearsal, type Take } from './rehearsal.js';
-import { rulesOf } from './rules.js';
+import { Rehearsal, type Stage, type Take } from './rehearsal.js';
+import { rulesOf, unknownName } from './rules.js';
 import type { Scenario, ScenarioFile, StepSpec } from './scenario.js';
 import { describeLack, describeVerdict, verdictOf } from './verdict.js';
 
@@ -17,11 +16,8 @@ export interface ScenarioResult {
 function slipIn(policy: Policy, step: StepSpec, { question, tool, decision }: Take): string | undefined {
   const { role } = question.caller;
   if (role === '') return 'there is no role; set `session.role`';
-  if (step.expect?.code !== 'unknown_tool') {
-    if (!policy.roles.has(role)) return `there is no role \`${role}\`${hint(role, policy.roles.keys())}`;
-    if (!policy.tools.has(step.tool))
-      return `there is no tool \`${step.tool}\`${hint(step.tool, policy.tools.keys())}`;
-  }
+  const misnamed = unknownName(policy, role, step.tool);
+  if (misnamed && step.expect?.code !== 'unknown_tool') return misnamed;
   const ids = tool && rulesOf(tool).map(({ id }) => id);
   const unknown = ids && step.given?.skip?.find((id) => !ids.includes(id));
   if (ids && unknown) return `there is no rule \`${unknown}\` to skip${hint(unknown, ids)}`;
@@ -62,10 +58,10 @@ function problemWith(policy: Policy, step: StepSpec, take: Take): string | undef
 export async function runScenarios(
   policy: Policy,
   file: ScenarioFile,
-  realPaths?: Lookups['realPaths'],
+  stage: Stage,
 ): Promise<ScenarioResult[]> {
   const firstProblem = async (scenario: Scenario, position: number): Promise<string | undefined> => {
-    const rehearsal = new Rehearsal(policy, realPaths);
+    const rehearsal = new Rehearsal(policy, stage);
     const session = { ...file.session, ...scenario.session };
     const { role, principal, agent, scopes, tools, autonomous } = session;
     rehearsal.open(session);

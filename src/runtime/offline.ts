@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { lookUpFacts } from '../activities/facts.js';
 import type { Dispatcher } from '../activities/dependencies.js';
+import { unknownName } from '../authoring/rules.js';
 import { principalSchema } from '../authoring/scenario.js';
 import { anyJson } from '../policy/call.js';
 import { isUpstreamName } from '../policy/compile/actions.js';
@@ -17,6 +18,7 @@ import type { Session } from '../store/sessions.js';
 import { Backends } from '../tools/backends.js';
 import { realPathsOf } from '../tools/real-path.js';
 
+const LINES = 'write one JSON object on each line';
 const names = z.array(z.string());
 
 /** A call and its circumstances, written out. Other keys, such as a note or the expected verdict, are ignored. */
@@ -47,9 +49,22 @@ export const caseSchema = z.looseObject({
 
 export type WrittenCase = z.infer<typeof caseSchema>;
 
+/** Why a whole file is not JSON Lines, when that is plain from how it starts. */
+export function whyNotLines(text: string): string | undefined {
+  const start = text.trimStart().slice(0, 3);
+  if (start === '') return 'it holds no calls';
+  if (start.startsWith('[')) return `it is a JSON array; ${LINES} (\`jq -c '.[]'\` converts it)`;
+  return start === '```' ? 'it starts with a Markdown fence; remove the ``` lines' : undefined;
+}
+
 export function readCase(line: string): { written: WrittenCase } | { problem: string } {
   const parsed = parseRequest(line, MAX_ARGUMENT_DEPTH + 1);
-  if (!parsed.ok) return { problem: `the line cannot be read: ${parsed.problem}` };
+  if (!parsed.ok) {
+    const advice = parsed.problem.includes('valid JSON')
+      ? `; ${LINES}, with no comments, trailing commas or NaN`
+      : '';
+    return { problem: `the line cannot be read: ${parsed.problem}${advice}` };
+  }
   const read = caseSchema.safeParse(parsed.value);
   return read.success
     ? { written: read.data }
@@ -145,6 +160,10 @@ export class OfflineJudge {
       realPaths: realPathsOf,
       levels: untouched,
     });
+  }
+
+  unknownName({ role, tool }: WrittenCase): string | undefined {
+    return unknownName(this.policy, role, tool);
   }
 
   close(): Promise<void> {

@@ -1,4 +1,5 @@
 import { redTeam } from '../authoring/red-team.js';
+import type { Stage } from '../authoring/rehearsal.js';
 import { runScenarios, type ScenarioResult } from '../authoring/run-scenarios.js';
 import { readScenarios, type ScenarioFile } from '../authoring/scenario.js';
 import { compileOffline } from '../authoring/upstream.js';
@@ -7,11 +8,13 @@ import { readText } from '../config/files.js';
 import { readManifest } from '../config/load.js';
 import { realPathsOf } from '../tools/real-path.js';
 
+const here = (): Stage => ({ now: Date.now(), realPaths: realPathsOf });
+
 /** The starter attacks on a manifest, as the text of a scenario file. */
 export async function redTeamFile(config: string): Promise<{ yaml: string; skipped: string[] }> {
   const policy = compileOffline(await readManifest(config, { allowUnset: true }));
   if (policy.roles.size === 0) throw new Error(`${config} has no roles, so no agent can call anything yet.`);
-  const { scenarios, skipped } = await redTeam(policy, realPathsOf);
+  const { scenarios, skipped } = await redTeam(policy, here());
   const notes = ['Starter attacks. Edit them, and remove those that you mean to allow.'];
   return {
     yaml: writeScenarios([...notes, ...skipped.map((note) => `Skipped: ${note}`)], scenarios),
@@ -34,7 +37,7 @@ export async function testFiles(
   for (const file of files) {
     const named = file.scenarios.flatMap(({ steps }) => steps.map(({ tool }) => tool));
     const policy = compileOffline(loaded, { known: file.discovered, named });
-    results.push(...(await runScenarios(policy, file, realPathsOf)));
+    results.push(...(await runScenarios(policy, file, here())));
   }
   return results;
 }

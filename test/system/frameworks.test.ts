@@ -1,4 +1,5 @@
 import { execFile } from 'node:child_process';
+import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { Validator } from '@seriousme/openapi-schema-validator';
@@ -146,6 +147,27 @@ describe.each([
     expect(first.invalid.heard).toEqual(Array(2).fill(expect.stringContaining('invalid_arguments')));
     expect(paid(bill('invalid'))).toEqual([]);
   });
+});
+
+test.each([
+  ['ai', ['ai']],
+  ['openai-agents', ['@openai/agents']],
+  ['langchain', ['@langchain/core/messages', '@langchain/core/tools', '@langchain/langgraph']],
+  ['definitions', []],
+])('toolgate/%s loads its own framework and nothing heavy', (adapter, framework) => {
+  const files = new Set(
+    [`adapters/${adapter}.js`, 'index.js'].map((name) => join(ROOT, 'dist/client', name)),
+  );
+  const packages = new Set();
+  for (const file of files) {
+    for (const [, name] of readFileSync(file, 'utf8').matchAll(/^(?:import|export) .* from '(.+)';$/gm)) {
+      if (name.startsWith('.')) files.add(join(file, '..', name));
+      else if (!name.startsWith('node:')) packages.add(name);
+    }
+  }
+  expect([...packages].sort()).toEqual(
+    [...framework, 'big.js', 'fastest-levenshtein', 'jsonc-parser', 'zod'].sort(),
+  );
 });
 
 describe('plain definitions', () => {

@@ -8,6 +8,7 @@ import { writeScenarios } from '../../src/authoring/write-scenarios.js';
 import { parseManifest } from '../../src/policy/manifest/parse.js';
 import { project, toolgate } from '../support/project.js';
 
+const STAGE = { now: Date.UTC(2030, 0, 31) };
 const RUN = "run: { http: { url: 'http://127.0.0.1:1/' } }";
 const MANIFEST = `version: 1
 roles: { agent: [read_mail, contacts, send, pay, note, 'files__read_*', files__write], guest: [] }
@@ -37,7 +38,7 @@ const compiled = (manifest: string, named = []) =>
 async function problemOf(...steps: string[]) {
   const text = `session: { role: agent, principal: u1 }\nscenarios:\n  - name: one\n    steps:\n${steps.map((step) => `      - ${step}\n`).join('')}`;
   const policy = compiled(MANIFEST, ['files__read_file']);
-  return (await runScenarios(policy, readScenarios(text, 's.yaml')))[0].problem;
+  return (await runScenarios(policy, readScenarios(text, 's.yaml'), STAGE))[0].problem;
 }
 
 const pay = (cents: number, rest: string) =>
@@ -128,10 +129,11 @@ describe('a scenario', () => {
 
 describe('the red team', () => {
   async function attack(manifest: string) {
-    const { scenarios, skipped } = await redTeam(compiled(manifest));
+    const { scenarios, skipped } = await redTeam(compiled(manifest), STAGE);
     const results = await runScenarios(
       compiled(manifest),
       readScenarios(writeScenarios([], scenarios), 'r.yaml'),
+      STAGE,
     );
     return {
       played: results.length,
@@ -217,6 +219,14 @@ describe('lint', () => {
     );
   });
 
+  test("only warns of a write to the user's own record", () => {
+    const comment = 'name: c, arguments: { body: { type: string } }, call_policy: allow_always';
+    expect(findings('exfiltration', ...SOURCES, comment)[0]).toMatch(/^error/);
+    expect(findings('exfiltration', ...SOURCES, `${comment}, authorization: authenticated`)[0]).toMatch(
+      /^warning/,
+    );
+  });
+
   const CENTS = 'name: a, arguments: { cents: { type: integer, min: 1, max: 50 } }';
   test.each([
     [
@@ -298,6 +308,26 @@ describe('the command line', () => {
       { decision: 'allow' },
       { code: 'unknown_tool' },
     ]);
+  });
+
+  test.each([
+    [
+      '{"role":"Agent","principal":"u1","tool":"contacts"}',
+      0,
+      'warning: -:1: there is no role `Agent`; did you mean `agent`?',
+    ],
+    [`[${calls.join()}]`, 1, 'it is a JSON array'],
+    [
+      `${calls[0]},`,
+      1,
+      '-:1: the line cannot be read: it is not complete, valid JSON; write one JSON object',
+    ],
+    ['\n', 1, 'it holds no calls'],
+  ])('names the cause when checking %j', async (input, code, message) => {
+    expect(await toolgate(['check', '-'], { cwd, input })).toMatchObject({
+      code,
+      stderr: expect.stringContaining(message),
+    });
   });
 
   test('lints with exit 1 on an error, or on a warning when strict', async () => {

@@ -1,7 +1,7 @@
 import { scopeOf, test } from '../../policy/cel/expression.js';
 import type { ResultAction } from '../../policy/manifest/tool.js';
 import { isAboveDraft, type Policy, type Rule, type Tool } from '../../policy/policy.js';
-import { argumentsOf } from '../argument-kinds.js';
+import { argumentsOf, type Argument } from '../argument-kinds.js';
 import { readsArgument } from '../rules.js';
 import type { Finding } from './finding.js';
 
@@ -27,11 +27,14 @@ function readsPrivateData(tool: Tool): boolean {
   return mayGive(tool, 'sensitive') || (tool.sideEffect === 'read' && personal && shown);
 }
 
+function destinationsOf(tool: Tool): Argument[] {
+  return argumentsOf(tool).filter(({ kind }) => kind === 'url' || (kind === 'email' && isAboveDraft(tool)));
+}
+
 /** Whether an agent that has read untrusted text can have the tool send data of its choice with nobody asked. */
 function sendsFreely(tool: Tool): boolean {
-  const all = argumentsOf(tool);
-  const targets = all.filter(({ kind }) => kind === 'url' || (kind === 'email' && isAboveDraft(tool)));
-  const carries = all.length > 0 || tool.inputSchema.additionalProperties !== false;
+  const targets = destinationsOf(tool);
+  const carries = argumentsOf(tool).length > 0 || tool.inputSchema.additionalProperties !== false;
   if (tool.shadow || (targets.length === 0 && !(isAboveDraft(tool) && carries))) return false;
 
   const live = <T extends Rule>(rules: T[]): T[] => rules.filter(({ shadow }) => !shadow);
@@ -67,15 +70,16 @@ export function exfiltration(policy: Policy): Finding[] {
       tools.find((tool) => mayGive(tool, 'untrusted')),
     ];
     if (!secret || !outside) return [];
-    return tools.filter(sendsFreely).map(({ name }): Finding => ({
+    return tools.filter(sendsFreely).map((sink): Finding => ({
       check: 'exfiltration',
-      severity: 'error',
+      // A write that names no destination and is held to the user's own records may never reach an outsider.
+      severity: destinationsOf(sink).length === 0 && sink.authorization.length > 0 ? 'warning' : 'error',
       role,
-      tool: name,
+      tool: sink.name,
       at: ['call_policy'],
       message:
         `the role \`${role}\` can read private data (\`${secret.name}\`), read untrusted text (\`${outside.name}\`) and then send out ` +
-        `(\`${name}\`) with nothing in between; give \`${name}\` \`allow_in_safe_context\`, an approval, or a guard on where it sends`,
+        `(\`${sink.name}\`) with nothing in between; give \`${sink.name}\` \`allow_in_safe_context\`, an approval, or a guard on where it sends`,
     }));
   });
 }

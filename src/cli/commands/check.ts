@@ -39,8 +39,11 @@ export function register(program: Command): void {
       }
 
       const court = new offline.OfflineJudge(policy, (named) => compileOffline(loaded, { named }));
-      const lines = (await readText(file, MAX_CALLS_BYTES)).split(/\r\n?|\n/);
-      for (const [index, line] of lines.entries()) {
+      const text = await readText(file, MAX_CALLS_BYTES);
+      const misshapen = offline.whyNotLines(text);
+      if (misshapen) throw new Error(`${file}: ${misshapen}`);
+      const warned = new Set<string>();
+      for (const [index, line] of text.split(/\r\n?|\n/).entries()) {
         if (line.trim() === '') continue;
         const read = offline.readCase(line);
         if ('problem' in read) {
@@ -49,7 +52,13 @@ export function register(program: Command): void {
           console.error(printable(message));
           console.log(JSON.stringify({ decision: 'deny', code: 'invalid_request', message }));
           process.exitCode = 1;
-        } else console.log(JSON.stringify(offline.verdictLine((await court.judge(read.written)).decision)));
+          continue;
+        }
+        console.log(JSON.stringify(offline.verdictLine((await court.judge(read.written)).decision)));
+        // An agent is not told whether a role or a tool exists. The manifest's author should be.
+        const slip = court.unknownName(read.written);
+        if (slip && !warned.has(slip)) console.error(printable(`warning: ${file}:${index + 1}: ${slip}`));
+        if (slip) warned.add(slip);
       }
       await court.close();
     });
