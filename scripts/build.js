@@ -12,11 +12,15 @@ const [src, dist] = [join(root, 'src'), join(root, 'dist')];
 const withTypes = process.argv.includes('--types');
 const changedAt = (path) => fs.statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? 0;
 
-if (withTypes) fs.rmSync(dist, { recursive: true, force: true });
-
 const sources = fs
   .readdirSync(src, { recursive: true })
   .filter((name) => fs.statSync(join(src, name)).isFile() && !name.endsWith('tsconfig.json'));
+// Commands and migrations are found by listing a folder, so what has left src/ must leave dist/ too.
+const wanted = new Set(sources.map((name) => name.replace(/\.ts$/, '.js')).concat('workflow-bundle.js'));
+for (const name of fs.existsSync(dist) ? fs.readdirSync(dist, { recursive: true }) : []) {
+  if (name.includes('.') && !wanted.has(name.replace(/\.d\.ts$/, '.js'))) fs.rmSync(join(dist, name));
+}
+
 for (const name of sources) {
   const [from, to] = [join(src, name), join(dist, name.replace(/\.ts$/, '.js'))];
   if (changedAt(to) > changedAt(from)) continue;
@@ -31,10 +35,7 @@ for (const name of sources) {
 
 const bundle = join(dist, 'workflow-bundle.js');
 const workflows = sources.filter((name) => name.startsWith('workflows')).map((name) => join(src, name));
-if (
-  fs.existsSync(join(src, 'workflows/index.ts')) &&
-  [...workflows, join(root, 'package.json')].some((path) => changedAt(path) >= changedAt(bundle))
-) {
+if ([...workflows, join(root, 'package.json')].some((path) => changedAt(path) >= changedAt(bundle))) {
   const { bundleWorkflowCode, DefaultLogger } = await import('@temporalio/worker');
   const { code } = await bundleWorkflowCode({
     workflowsPath: join(dist, 'workflows/index.js'),
@@ -43,7 +44,9 @@ if (
   fs.writeFileSync(bundle, code);
 }
 
-if (withTypes) {
+// `npx toolgate` in a clone runs this first, so it must be quick when there is nothing to do.
+const typedAt = changedAt(join(dist, 'index.d.ts'));
+if (withTypes && sources.some((name) => changedAt(join(src, name)) >= typedAt)) {
   const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc');
   execFileSync(process.execPath, [tsc, '-p', root, '--emitDeclarationOnly', '--noCheck'], {
     stdio: 'inherit',

@@ -1,31 +1,13 @@
 import { resolve } from 'node:path';
-import { parseExact } from '../policy/exact-json.js';
-import { MAX_RESULT_DEPTH } from '../policy/limits.js';
 import { hiddenFiles, type ActionOf, type Invocation } from './invocation.js';
-import { describeError, MAX_RESULT_BYTES, type Outcome } from './outcome.js';
+import { jsonText } from './json-text.js';
+import { describeError, type Outcome } from './outcome.js';
+import { outcomeOfJson } from './results.js';
 import { runIsolated } from './sandbox/function.js';
-
-/** Dates become ISO text and bigints their digits. What `JSON.stringify` would silently lose is refused. */
-function toJson(value: unknown): Outcome {
-  try {
-    const text = JSON.stringify(value ?? null, (_, item: unknown) => {
-      const kind = Object.prototype.toString.call(item).slice(8, -1);
-      if (kind === 'Map' || kind === 'Set' || (kind === 'Number' && !Number.isFinite(item)))
-        throw new Error();
-      return typeof item === 'bigint' ? String(item) : item;
-    });
-    if (Buffer.byteLength(text) > MAX_RESULT_BYTES)
-      return { kind: 'unreadable', reason: 'it is over the limit of 16 MiB' };
-    const parsed = parseExact(text, MAX_RESULT_DEPTH, 'output');
-    return parsed.ok ? { kind: 'done', value: parsed.value } : { kind: 'unreadable', reason: parsed.problem };
-  } catch {
-    return { kind: 'unreadable', reason: 'it cannot be written as JSON' };
-  }
-}
 
 async function attempt(work: () => unknown): Promise<Outcome> {
   try {
-    return toJson(await work());
+    return outcomeOfJson(jsonText(await work()));
   } catch (error) {
     const detail = describeError(error);
     // By name and not by class: the tool's module may have its own copy of this package.

@@ -20,7 +20,15 @@ function inspectable(value): string {
  */
 export async function startStack(
   manifest: string,
-  { files = {}, env = {}, temporal = {}, worker = 'all', gateway = {}, ...options }: StackOptions = {},
+  {
+    files = {},
+    env = {},
+    temporal = {},
+    worker = 'all',
+    gateway = {},
+    settings: more = {},
+    ...options
+  }: StackOptions = {},
 ) {
   const name = `t_${randomBytes(6).toString('hex')}`;
   const dir = project({ 'toolgate.yaml': manifest, ...files });
@@ -32,6 +40,7 @@ export async function startStack(
     adminToken: `admin-${randomBytes(16).toString('hex')}`,
     temporal: { address: process.env.TEST_TEMPORAL_ADDRESS, taskQueue: name, ...temporal },
     env: { ...process.env, ...env },
+    ...more,
   };
   const logs: string[] = [];
   const write = (line: string) =>
@@ -113,6 +122,7 @@ interface StackOptions {
   env?: Record<string, string>;
   temporal?: object;
   gateway?: object;
+  settings?: object;
   worker?: boolean | 'all' | string[];
   definitions?: unknown[];
 }

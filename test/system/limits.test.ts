@@ -39,6 +39,7 @@ tools:
     arguments: { text: { type: string } }
     secrets: [from_env]
     run: { command: { argv: [sh, -c, 'echo "$0 $KEY $DATABASE_URL"', '{args.text}'], env: { KEY: '{secrets.from_env}' } } }
+  - { name: count, side_effect: read, run: { command: { argv: [echo, '12345678901234567890'], output: json } } }
   - { name: spin, side_effect: read, timeout: 1s, run: { command: { argv: [sleep, '60'] } } }
 `;
 
@@ -294,6 +295,10 @@ describe('a sandboxed tool', () => {
       "O'Brien & Sons; $(id) [secret] \n",
     );
     expect((await session.call('shell', { text: '--help' })).status).toBe('failed');
+  });
+
+  test('that prints JSON has no number rounded', async () => {
+    expect((await session.call('count')).result).toBe('12345678901234567890');
   });
 
   test("in TypeScript sees neither the worker's environment nor its secret files", async () => {

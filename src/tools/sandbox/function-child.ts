@@ -1,6 +1,7 @@
 // Runs inside a sandbox: reads one request, calls one function of the user's module, and prints the answer.
 import { json } from 'node:stream/consumers';
 import { pathToFileURL } from 'node:url';
+import { jsonText } from '../json-text.js';
 import { describeError } from '../outcome.js';
 import type { ChildAnswer, ChildRequest } from './function.js';
 
@@ -40,20 +41,12 @@ async function call(): Promise<ChildAnswer> {
   try {
     // The deadline kills this process outright, so the signal is there for the tool's sake and never fires.
     const value = await action(request.args, { ...request.context, signal: new AbortController().signal });
-    return { is: 'value', value: value as never };
+    return { is: 'value', json: jsonText(value) };
   } catch (error) {
     if (!(error instanceof Error) || error.name !== 'ToolError') throw error;
     return { is: 'tool_error', message: error.message, detail: describeError(error) };
   }
 }
 
-function serialized(answer: ChildAnswer): string {
-  try {
-    return JSON.stringify(answer);
-  } catch {
-    return JSON.stringify({ is: 'not_json' } satisfies ChildAnswer);
-  }
-}
-
 // Exits by itself, since a timer or a connection that the tool left open would keep it to the deadline.
-print(`${request.marker}${serialized(await call())}\n`, () => process.exit(0));
+print(`${request.marker}${JSON.stringify(await call())}\n`, () => process.exit(0));

@@ -4,6 +4,7 @@ import { join, resolve } from 'node:path';
 import { z } from 'zod';
 import type { Json } from '../../policy/json.js';
 import { describeError, type Outcome } from '../outcome.js';
+import { outcomeOfJson } from '../results.js';
 import { faultOf, withStderr } from './fault.js';
 import type { Job } from './job.js';
 import { PACKAGE_ROOT, runJob } from './launch.js';
@@ -28,9 +29,8 @@ export interface ChildRequest extends Pick<
 }
 
 const answerSchema = z.discriminatedUnion('is', [
-  z.object({ is: z.literal('value'), value: z.custom<Json>().optional() }),
+  z.object({ is: z.literal('value'), json: z.string().optional() }),
   z.object({ is: z.enum(['tool_error', 'not_found']), message: z.string(), detail: z.string() }),
-  z.object({ is: z.literal('not_json') }),
 ]);
 export type ChildAnswer = z.output<typeof answerSchema>;
 
@@ -79,9 +79,7 @@ export async function runIsolated(call: IsolatedCall): Promise<Outcome> {
   const answer = answerIn(ending.stdout, marker);
   switch (answer?.is) {
     case 'value':
-      return { kind: 'done', value: answer.value ?? null };
-    case 'not_json':
-      return { kind: 'unreadable', reason: 'the tool ran, but what it returned is not JSON' };
+      return outcomeOfJson(answer.json);
     case 'tool_error':
       return { kind: 'failed', code: 'tool_error', said: answer.message, detail: answer.detail };
     case 'not_found':

@@ -1,7 +1,7 @@
 import { resolve } from 'node:path';
-import type { Json } from '../../policy/json.js';
 import type { Sandbox } from '../../policy/manifest/sandbox.js';
 import type { Outcome } from '../outcome.js';
+import { outcomeOfJson } from '../results.js';
 import { chooseEngine } from './engine.js';
 import { faultOf, withStderr } from './fault.js';
 import type { Job } from './job.js';
@@ -24,11 +24,7 @@ export async function runCommand(command: Command): Promise<Outcome> {
     return { kind: 'failed', code: 'tool_error', note, detail: withStderr(note, ending) };
   }
   if (command.output === 'text') return { kind: 'done', value: { stdout, stderr, exit_code: code } };
-  try {
-    return { kind: 'done', value: stdout.trim() ? (JSON.parse(stdout) as Json) : null };
-  } catch {
-    return { kind: 'unreadable', reason: 'the command ran, but what it printed is not JSON' };
-  }
+  return outcomeOfJson(stdout.trim() || 'null');
 }
 
 /**
