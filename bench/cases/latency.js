@@ -17,7 +17,7 @@ const SUBJECTS = {
 
 /** The warm-up has several callers, because it takes some hundreds of calls for V8 to optimize a path. */
 export const ONE_AT_A_TIME = {
-  warm: { callers: 8, count: 300, ms: 3000 },
+  warm: { callers: 8, count: 300, ms: 6000 },
   rounds: 6,
   size: { callers: 1, count: 25, ms: 1400 },
 };

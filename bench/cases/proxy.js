@@ -7,7 +7,7 @@ import { REPLIES } from '../rig/provider.js';
 import { expectThat, nextInvoice } from './calls.js';
 
 const PLAN = {
-  warm: { callers: 16, count: 1000, ms: 2500 },
+  warm: { callers: 16, count: 4000, ms: 12_000 },
   rounds: 4,
   size: { callers: 1, count: 30, ms: 1000 },
 };

@@ -5,7 +5,7 @@ import { baselineSubjects, subjectsOf, together } from './subjects.js';
 const SUBJECTS = { read: together(read), write: together(write), ...baselineSubjects };
 
 const PLAN = {
-  warm: { callers: 32, count: 300, ms: 1000 },
+  warm: { callers: 32, count: 500, ms: 12_000 },
   rounds: 3,
   size: { callers: 32, count: 1000, ms: 2500 },
 };

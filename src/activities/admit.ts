@@ -5,6 +5,7 @@ import { endCall, joinCall } from '../store/ledger.js';
 import type { Tx } from '../store/store.js';
 import { assess, mayAsk } from './assess.js';
 import type { Dependencies } from './dependencies.js';
+import { read, type Progress } from './execute.js';
 import { ask, confirm, deny, failPreview, isPermitted, proceed } from './verdict.js';
 
 /** Nobody is asked the same thing twice: a rejected call stays rejected, and a retry of an open one joins it. */
@@ -39,4 +40,10 @@ export async function admit(deps: Dependencies, found: Case): Promise<CallRow | 
       verdict.decision.verdict === 'require_approval' && !call.dryRun && !verdict.tool.shadow;
     return needsPerson ? ask(tx, call, verdict) : proceed(tx, found, verdict, 'allowed');
   });
+}
+
+export async function admitAndRead(deps: Dependencies, found: Case): Promise<Progress | undefined> {
+  const call = await admit(deps, found);
+  // A repeat of this step may find a call that people have since approved, and its second check comes first.
+  return call?.checkedAt ? read(deps, { ...found, call }) : call;
 }

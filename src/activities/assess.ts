@@ -9,14 +9,18 @@ import { lockLevels } from '../store/allowances.js';
 import type { Case } from '../store/case.js';
 import { originsOf, trustedAmong } from '../store/sources.js';
 import { realPathsOf } from '../tools/real-path.js';
+import { createScrubber } from '../tools/scrub.js';
 import type { Dependencies } from './dependencies.js';
 import { lookUpFacts } from './facts.js';
 import { errandFor, invoke } from './invoke.js';
+import { ambientSecrets } from './secrets.js';
 import { explainFailure, screen, type Failure } from './screen.js';
 
 export interface Assessment extends Judgement {
   policy: Policy;
   tool?: Tool;
+  /** Masks the secrets that a fact may hold, before it is stored. */
+  scrub: (text: string) => string;
   preview?: Screening;
   /** Set when the call might need approval. */
   provenance?: Origin[];
@@ -83,7 +87,8 @@ export async function assess(
       preview: previewOf,
     });
     const { decision } = judgement;
-    if (decision.verdict === 'deny' || !tool) return { ...judgement, policy, tool };
+    const scrub = createScrubber(ambientSecrets(deps, policy));
+    if (decision.verdict === 'deny' || !tool) return { ...judgement, policy, tool, scrub };
     if (call.dryRun || isAboveDraft(tool) || tool.shadow || decision.verdict === 'require_approval')
       await previewOf(decision.args);
     if (call.mode === 'client') {
@@ -99,7 +104,7 @@ export async function assess(
     }
     const provenance =
       mayAsk(decision) || call.askedAt ? await originsOf(store, session, decision.args) : undefined;
-    return { ...judgement, policy, tool, preview, provenance };
+    return { ...judgement, policy, tool, scrub, preview, provenance };
   } catch (error) {
     if (error instanceof PreviewFailed) return error.failure;
     throw error;

@@ -4,7 +4,7 @@ import { loadCase, type Case } from '../store/case.js';
 import { closeStep, finishRollback, getRollback, nextStep, stepsOf } from '../store/rollbacks.js';
 import { traceStep } from '../telemetry/tracing.js';
 import type { CallActivities, Next, RollbackActivities, Ticket } from '../workflows/messages.js';
-import { admit } from './admit.js';
+import { admit, admitAndRead } from './admit.js';
 import { checkAgain } from './check-again.js';
 import { escalate, expire, withdraw } from './deadline.js';
 import type { Dependencies } from './dependencies.js';
@@ -48,6 +48,7 @@ function callActivities(deps: Dependencies): CallActivities {
   };
   return {
     admit: (ticket) => step(ticket, admit),
+    admitAndRead: (ticket) => step(ticket, admitAndRead),
     countVote: (ticket, vote) => step(ticket, (_, found) => countVote(deps, found, vote)),
     escalate: (ticket) => step(ticket, escalate),
     expire: (ticket) => step(ticket, expire),

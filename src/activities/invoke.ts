@@ -35,13 +35,15 @@ function scrubbed(outcome: Outcome, secrets: string[]): Outcome {
   return { ...outcome, detail: scrub(outcome.detail), said: outcome.said && scrub(outcome.said) };
 }
 
-/** Runs one action under its deadline, with its secrets. Nothing that comes back still holds one. */
+/** Runs one action under its deadline, with its secrets. Nothing that comes back from a tool still holds one. */
 export async function invoke(
   deps: Dispatcher,
-  { policy, session, callId, tool, args }: Subject,
+  { policy, session: given, callId, tool, args }: Subject,
   errand: Errand,
 ): Promise<Outcome> {
   const { action, purpose, timeoutMs, facts, result, deadline = Date.now() + timeoutMs } = errand;
+  // A parent chooses its child's name, so the outside world is told the one that the issuer vouched for.
+  const session = { ...given, agent: given.agents[0] || null };
   const controller = new AbortController();
   const { signal } = controller;
   const timer = setTimeout(() => controller.abort(), deadline - Date.now());
@@ -86,20 +88,22 @@ export async function invoke(
     const local =
       action.kind === 'function' ||
       (action.kind === 'mcp' && policy.manifest.mcp_servers[action.server]?.command);
-    const given = local && tool?.guards ? withAbsolutePaths(tool.guards, args, policy.baseDir) : args;
+    const resolved = local && tool?.guards ? withAbsolutePaths(tool.guards, args, policy.baseDir) : args;
     const values = { ...facts, ...own, secrets };
-    const scope = scopeFor({ caller: session, args: given, now: Date.now(), values }, tool);
+    const scope = scopeFor({ caller: session, args: resolved, now: Date.now(), values }, tool);
     const outcome = await traceDispatch(purpose, action.kind, (traceparent) =>
       deps.backends.run(action, {
         ...errand,
         policy,
         deadline,
-        args: given,
+        args: resolved,
         context,
         scope,
         traceparent,
       }),
     );
+    // Rules must see a fact as it is: a masked value would differ from anything that it is compared with.
+    if (purpose === 'fact' && outcome.kind === 'done') return outcome;
     return scrubbed(outcome, [...Object.values(secrets), ...ambient]);
   } finally {
     clearTimeout(timer);

@@ -1,7 +1,7 @@
 import { digestOf, type Approval } from '../policy/call.js';
 import { decide } from '../policy/decide.js';
 import type { Decision, Denial, Permit, Question, Reason } from '../policy/decision.js';
-import type { Json } from '../policy/json.js';
+import { mapStrings, type Json, type JsonObject } from '../policy/json.js';
 import { hasEffect, type Tool } from '../policy/policy.js';
 import { describeUndo } from '../policy/undoable.js';
 import { lockLevels, releaseDraws, takeDraws } from '../store/allowances.js';
@@ -59,7 +59,10 @@ export async function confirm(
     args,
     trace,
     rule: decision.verdict === 'deny' ? decision.rule : decision.reasons[0]?.rule,
-    basis: basisOf(question),
+    basis: basisOf({
+      ...question,
+      facts: question.facts && (mapStrings(question.facts, assessment.scrub) as JsonObject),
+    }),
     policyVersion: policy.version,
     fingerprint: tool?.fingerprint,
     sideEffect: tool?.sideEffect,

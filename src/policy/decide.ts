@@ -84,9 +84,23 @@ function decideFor(policy: Policy, question: Question, tool: Tool): Decision | N
 
   return viewsOf(question.caller, question.labels, tool.reads.call)
     .map((view) => hear(policy, new Hearing(question, tool, args, view)))
-    .reduce((strictest, next) =>
-      STRICTNESS[next.verdict] > STRICTNESS[strictest.verdict] ? next : strictest,
-    );
+    .reduce(stricter);
+}
+
+/** Of two permits, the larger of each cost stands too. */
+function stricter(first: Decision | Need, second: Decision | Need): Decision | Need {
+  const answer = STRICTNESS[second.verdict] > STRICTNESS[first.verdict] ? second : first;
+  if (
+    answer.verdict === 'incomplete' ||
+    answer.verdict === 'deny' ||
+    !('reasons' in first && 'reasons' in second)
+  )
+    return answer;
+  const draws = first.draws.map((draw, index) => ({
+    ...draw,
+    amount: Math.max(draw.amount, second.draws[index]?.amount ?? 0),
+  }));
+  return { ...answer, draws };
 }
 
 function checkGuards(

@@ -22,6 +22,7 @@ export type Action =
       headers: [string, Template][];
       body?: Expression;
       hosts?: string[];
+      writes: boolean;
     }
   | {
       kind: 'sql';

@@ -30,6 +30,11 @@ export interface Said {
 
 async function classify({ tool, value, labels, ...said }: Said): Promise<ReturnType<typeof classifyResult>> {
   const setting = await said.setting();
+  // Left unbound, a fact's name would fall through to an argument of the agent's choosing.
+  const missing = [...tool.reads.result].find(
+    (name) => said.policy.facts.has(name) && !Object.hasOwn(setting.values, name),
+  );
+  if (missing) throw new Error(`the fact ${missing} was not looked up`);
   const known = new Map<string, boolean>();
   for (let round = 0; ; round++) {
     const unknown = new Set<string>();

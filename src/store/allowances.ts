@@ -35,7 +35,7 @@ export async function takeDraws(
   about: Pick<Notice, 'callId' | 'sessionId' | 'tool'>,
 ): Promise<string[]> {
   if (draws.length === 0) return [];
-  await tx.query(
+  await tx.send(
     `with drawn as (
        insert into draws (bucket, owner, kind, amount)
        select bucket, $1, kind, amount from json_to_recordset($2) as draw(bucket text, kind text, amount numeric)
@@ -56,7 +56,7 @@ export async function takeDraws(
 }
 
 export async function releaseDraws(tx: Tx, owner: string, kinds: Draw['kind'][]): Promise<void> {
-  await tx.query('select release_draws($1, $2)', [owner, kinds]);
+  await tx.send('select release_draws($1, $2)', [owner, kinds]);
 }
 
 export async function hasDrawn(db: Db, owner: string): Promise<boolean> {

@@ -114,7 +114,7 @@ export async function appendAudit(tx: Db, keyring: Keyring, entries: AuditEntry[
     head.hash = hashOfRow(keyring, head.hash, { ...row, lane, position, at });
     return { ...row, hash: head.hash };
   });
-  await tx.query(
+  await tx.send(
     `with moved as (update audit_lanes set seq = $4, hash = $5, proof = $7 where lane = $1)
      insert into audit (lane, position, at, seq, event, call_id, session_id, principal, tool, actor, rule, data, hash)
      select $1, $2, $3, * from json_to_recordset($6) as entry(

@@ -167,16 +167,22 @@ export async function callByKey(db: Db, sessionId: string, keyHash: string): Pro
   )[0];
 }
 
-/** Holds the call's row until the transaction ends. Take it before any counter. */
-export async function lockCall(tx: Tx, { id, revision }: CallRow): Promise<void> {
-  const locked = await tx.query('select 1 from calls where id = $1 and revision = $2 for update', [
-    id,
-    revision,
-  ]);
-  if (locked.length === 0) throw new StaleCall(id);
+function unlessStale(id: string): (rows: unknown[]) => void {
+  return (rows) => {
+    if (rows.length === 0) throw new StaleCall(id);
+  };
 }
 
-/** The one way that a call changes. It throws `StaleCall` unless the row is still as `call` was read. */
+/** Holds the call's row until the transaction ends. Take it before any counter. */
+export async function lockCall(tx: Tx, { id, revision }: CallRow): Promise<void> {
+  await tx.send(
+    'select 1 from calls where id = $1 and revision = $2 for update',
+    [id, revision],
+    unlessStale(id),
+  );
+}
+
+/** The one way that a call changes. Its transaction throws `StaleCall` unless the row is still as `call` was read. */
 export async function moveCall(tx: Tx, call: CallRow, changes: Changes): Promise<CallRow> {
   const { state = call.state } = changes;
   if (!MOVES[call.state].includes(state))
@@ -186,11 +192,11 @@ export async function moveCall(tx: Tx, call: CallRow, changes: Changes): Promise
     ([key], index) => `${key.replace(/[A-Z]/g, (letter) => `_${letter.toLowerCase()}`)} = $${index + 3}`,
   );
   const values = entries.map(([key, value]) => (JSON_COLUMNS.includes(key) ? JSON.stringify(value) : value));
-  const moved = await tx.query(
+  await tx.send(
     `update calls set revision = revision + 1, ${columns.join(', ')} where id = $1 and revision = $2 returning id`,
     [call.id, call.revision, ...values],
+    unlessStale(call.id),
   );
-  if (moved.length === 0) throw new StaleCall(call.id);
   if (changes.args && changes.args !== call.args) await indexNewValues(tx, call, changes.args);
   const next = { ...call, ...changes, revision: call.revision + 1 };
   if (state !== 'received' && state !== 'ready' && state !== 'executing') tx.announce(call.id, next);

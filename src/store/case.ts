@@ -54,7 +54,7 @@ export async function lockAsking(
   tx: Tx,
   { id, rootId }: CallRow,
 ): Promise<{ pending: number; precedent?: Precedent }> {
-  await tx.query('select pg_advisory_xact_lock(hashtextextended($1, 0))', [rootId]);
+  await tx.send('select pg_advisory_xact_lock(hashtextextended($1, 0))', [rootId]);
   const [found] = await tx.query<{ pending: number; precedent?: Precedent }>(
     `select ${PRECEDENT_JSON} as precedent,
             (select count(*)::int from calls where root_id = c.root_id and state = 'pending_approval' and id <> c.id) as pending

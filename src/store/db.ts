@@ -3,6 +3,8 @@ import type pg from 'pg';
 /** The pool, or one transaction. Rows come back with their column names in camelCase. */
 export interface Db {
   query<Row = unknown>(text: string, values?: unknown[]): Promise<Row[]>;
+  /** A statement whose rows only `check` needs. In a transaction it does not wait: what it or `check` throws comes from the next `query`, or before the commit. */
+  send(text: string, values?: unknown[], check?: (rows: unknown[]) => void): Promise<void>;
 }
 
 const MAX_PREPARED = 500;

@@ -25,7 +25,7 @@ export async function addLabels(
   labels: Label[],
 ): Promise<void> {
   if (labels.length === 0) return;
-  await tx.query('insert into labels (root_id, label, call_id, tool) select $1, unnest($2::text[]), $3, $4', [
+  await tx.send('insert into labels (root_id, label, call_id, tool) select $1, unnest($2::text[]), $3, $4', [
     rootId,
     labels,
     id,

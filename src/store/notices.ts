@@ -20,7 +20,7 @@ export async function raise(
   tx: Tx,
   { kind, message, callId, sessionId, tool, groups = [] }: Notice,
 ): Promise<void> {
-  await tx.query(
+  await tx.send(
     'insert into notices (kind, message, call_id, session_id, tool, groups) values ($1, $2, $3, $4, $5, $6)',
     [kind, excerpt(message, 1000), callId, sessionId, tool, groups],
   );

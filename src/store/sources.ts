@@ -16,7 +16,7 @@ export async function addSource(
   { kind, text, echo, call, tool }: Source,
 ): Promise<void> {
   const beside = kind === 'written' ? piecesOf(text).join('') : echo;
-  await db.query(
+  await db.send(
     'insert into sources (root_id, principal_id, kind, call_id, tool, content, echo) values ($1, $2, $3, $4, $5, $6, $7)',
     [rootId, principal.id, kind, call, tool, storable(text), beside && storable(beside)],
   );

@@ -1,10 +1,11 @@
 import pg from 'pg';
 import type { Logger } from 'pino';
-import { appendAudit, signNewLog, type AuditEntry } from './audit.js';
+import { signNewLog } from './audit.js';
 import { Bus } from './bus.js';
 import { run, type Db } from './db.js';
 import { Keyring } from './keyring.js';
 import { migrate } from './migrate.js';
+import { runTransaction, type Tx } from './transaction.js';
 
 export interface StoreOptions {
   databaseUrl: string;
@@ -16,12 +17,7 @@ export interface StoreOptions {
   log: Logger;
 }
 
-export interface Tx extends Db {
-  /** Written at the end of this transaction: the change and its record commit together or not at all. */
-  audit(entry: AuditEntry): void;
-  /** Announced once this transaction has committed. */
-  announce(topic: string, detail?: unknown): void;
-}
+export type { Tx };
 
 export interface Store extends Db {
   bus: Bus;
@@ -60,7 +56,7 @@ export async function openStore({
     });
   });
 
-  const pool = new pg.Pool({ ...connection, max: maxConnections, idleTimeoutMillis: 60_000 });
+  const pool = new pg.Pool({ ...connection, pipeline: true, max: maxConnections, idleTimeoutMillis: 60_000 });
   pool.on('error', (error) => {
     // `end()` resolves before the sockets have closed, so a server that is stopped next still reaches them.
     if (!pool.ending) log.warn({ reason: error.message }, 'lost an idle database connection');
@@ -70,32 +66,15 @@ export async function openStore({
   const bus = new Bus(connection, schema, log);
 
   const transact = async <T>(work: (tx: Tx) => Promise<T>, triesLeft = 3): Promise<T> => {
-    const client = await pool.connect();
-    const entries: AuditEntry[] = [];
-    const news: [string, unknown][] = [];
-    const tx: Tx = {
-      query: (text, values) => run(client, text, values),
-      audit: (entry) => void entries.push(entry),
-      announce: (topic, detail) => void news.push([topic, detail]),
-    };
-    let result: T;
+    let committed;
     try {
-      await client.query('begin');
-      result = await work(tx);
-      await appendAudit(tx, keyring, entries);
-      await client.query('commit');
-      client.release();
+      committed = await runTransaction(await pool.connect(), keyring, work);
     } catch (error) {
-      client.release(
-        await client.query('rollback').then(
-          () => false,
-          () => true,
-        ),
-      );
       if ((error as pg.DatabaseError).code === DEADLOCK && triesLeft > 1)
         return transact(work, triesLeft - 1);
       throw error;
     }
+    const { result, entries, news } = committed;
     for (const { event, callId, sessionId, tool, rule, actor } of entries) {
       log.info({ call_id: callId, session_id: sessionId, tool, rule, actor }, event);
     }
@@ -108,6 +87,7 @@ export async function openStore({
     keyring,
     transact,
     query: (text, values) => run(pool, text, values),
+    send: (text, values, check) => run(pool, text, values).then((rows) => check?.(rows)),
     close: async () => void (await Promise.all([bus.close(), pool.end()])),
   };
   try {

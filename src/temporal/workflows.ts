@@ -20,19 +20,26 @@ export class Workflows {
     readonly hosted = new Set<string>(),
   ) {}
 
-  startCall({ id, tool, sessionId, workflowId, taskQueue }: CallRef, details?: string): Promise<void> {
+  startCall(
+    { id, tool, sessionId, workflowId, taskQueue }: CallRef,
+    { details, reads }: { details?: string; reads?: true } = {},
+  ): Promise<void> {
     const keywords = { tool, session: sessionId, status: 'running' };
     const typedSearchAttributes = (['tool', 'session', 'status'] as const).map((name) => {
       return { key: defineSearchAttributeKey(SEARCH_ATTRIBUTES[name], 'KEYWORD'), value: keywords[name] };
     });
-    return this.start('toolCall', this.ticket(id, tool), {
-      workflowId,
-      taskQueue,
-      typedSearchAttributes,
-      // Both are Markdown in the UI, and both can hold the agent's text.
-      staticSummary: `\`${tool.replaceAll('`', "'")}\``,
-      staticDetails: details && `    ${details}`,
-    });
+    return this.start(
+      'toolCall',
+      { ...this.ticket(id, tool), reads },
+      {
+        workflowId,
+        taskQueue,
+        typedSearchAttributes,
+        // Both are Markdown in the UI, and both can hold the agent's text.
+        staticSummary: `\`${tool.replaceAll('`', "'")}\``,
+        staticDetails: details && `    ${details}`,
+      },
+    );
   }
 
   startRollback(

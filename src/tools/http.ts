@@ -138,6 +138,8 @@ export class HttpBackend {
     const { location } = response.headers;
     if (
       method === 'GET' &&
+      // An effect may have happened before the redirect, whatever lies behind it.
+      !action.writes &&
       status >= 300 &&
       status < 400 &&
       typeof location === 'string' &&

@@ -46,3 +46,29 @@ const parsers = new Map<number, Parser>(
 export const exactTypes: pg.CustomTypesConfig = {
   getTypeParser: (id: number): Parser => parsers.get(id) ?? asText,
 };
+
+const parameterTypes = new WeakMap<object, string[]>();
+
+/** The driver writes a list as a Postgres array, and to a JSON column `{}` is then an empty object. So where there is a list, Postgres is asked what it expects. */
+export async function bindable(
+  client: pg.ClientBase,
+  statement: { query: string },
+  params: Json[],
+): Promise<Json[]> {
+  if (!params.some(Array.isArray)) return params;
+  if (!parameterTypes.has(statement)) {
+    await client.query({
+      text: `prepare toolgate_types as ${statement.query}`,
+      queryMode: 'extended',
+    } as pg.QueryConfig);
+    const { rows } = await client.query<{ types: string[] }>(
+      `select parameter_types::text[] as types from pg_prepared_statements where name = 'toolgate_types'`,
+    );
+    await client.query('deallocate toolgate_types');
+    parameterTypes.set(statement, rows[0]?.types ?? []);
+  }
+  const types = parameterTypes.get(statement) ?? [];
+  return params.map((param, index) =>
+    Array.isArray(param) && /^jsonb?$/.test(types[index] ?? '') ? JSON.stringify(param) : param,
+  );
+}

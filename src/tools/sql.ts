@@ -5,7 +5,7 @@ import { canonicalJson, isObject, type Json, type JsonObject } from '../policy/j
 import type { Database } from '../policy/manifest/actions.js';
 import { timedOut, unsendable, type ActionOf, type Invocation } from './invocation.js';
 import { describeError, MAX_RESULT_BYTES, type Fault, type Outcome } from './outcome.js';
-import { exactTypes } from './sql-types.js';
+import { bindable, exactTypes } from './sql-types.js';
 
 export const EFFECTS_TABLE =
   'create table if not exists toolgate_effects (key text primary key, result text, created_at timestamptz not null default now())';
@@ -26,7 +26,9 @@ class OverLimit extends Error {}
 /** A write that reached its commit after its deadline. The transaction is rolled back. */
 class TooLate extends Error {}
 
-async function fetchRows(client: pg.PoolClient, { action, params }: Statement): Promise<Rows> {
+async function fetchRows(client: pg.PoolClient, statement: Statement): Promise<Rows> {
+  const { action } = statement;
+  const params = await bindable(client, action, statement.params);
   // A cursor always uses the extended protocol: one statement, bound values, and no more rows than are asked for.
   const cursor = client.query(new Cursor<JsonObject>(action.query, params, { types: exactTypes }));
   const [rows, count] = await new Promise<[JsonObject[], number | null]>((resolve, reject) => {
@@ -79,13 +81,21 @@ async function writeOnce(client: pg.PoolClient, statement: Statement): Promise<J
   return value;
 }
 
+/** The present time in a column too coarse for two runs in a row to differ. */
+function isCoarseNow(cell: Json): boolean {
+  if (typeof cell !== 'string' || !/^\d{4}-\d\d-\d\dT[\d:]{8}(\.\d{1,3})?Z?$/.test(cell)) return false;
+  return Math.abs(Date.parse(cell.replace(/Z?$/, 'Z')) - Date.now()) < 2000;
+}
+
 /** Serial ids and clock readings differ on every run, and would make an approved preview never match again. */
 function withoutVolatile(first: Rows, second: Rows): Rows {
   const steady = (row: JsonObject, again: JsonObject = {}): JsonObject =>
     Object.fromEntries(
       Object.entries(row).map(([name, cell]) => [
         name,
-        canonicalJson(cell) === canonicalJson(again[name]) ? cell : '(set when it runs)',
+        canonicalJson(cell) === canonicalJson(again[name]) && !isCoarseNow(cell)
+          ? cell
+          : '(set when it runs)',
       ]),
     );
   return { ...first, rows: first.rows.map((row, index) => steady(row, second.rows[index])) };

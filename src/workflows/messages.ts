@@ -9,6 +9,8 @@ export interface Ticket {
   proof: string;
   /** The tool, or what is rolled back. For display only. */
   subject: string;
+  /** A hint that the tool only reads. What runs is still up to the verdict. */
+  reads?: true;
 }
 
 /** A person's answer. `proof` covers `ballot`, the stored vote that counts; the other fields are for display. */
@@ -53,6 +55,8 @@ export type Next = Waiting | { step: 'check' } | Dispatch | Outcome;
 export interface CallActivities {
   /** Validates, authorizes and previews. For a call that is past that, it says where the call stands. */
   admit(ticket: Ticket): Promise<Next>;
+  /** `admit` and, if the verdict is to read, `read`: a second activity would cost more than most reads do. */
+  admitAndRead(ticket: Ticket): Promise<Next>;
   countVote(ticket: Ticket, vote: Vote): Promise<Next>;
   escalate(ticket: Ticket): Promise<Next>;
   expire(ticket: Ticket): Promise<Next>;

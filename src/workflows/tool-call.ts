@@ -18,7 +18,7 @@ export async function toolCall(ticket: Ticket): Promise<Outcome> {
 
   // Cancelling the workflow withdraws a call that waits. It never interrupts a step.
   return CancellationScope.nonCancellable(async () => {
-    let next = await ledger.admit(ticket);
+    let next = await (ticket.reads ? ledger.admitAndRead(ticket) : ledger.admit(ticket));
     while (next.step !== 'done') {
       progress = showProgress(next);
       next = await take(next, ticket, inbox);

@@ -200,6 +200,7 @@ describe('approval', () => {
         code: 'self_approval',
       });
     }
+    expect(await stack.events(call.id)).toEqual(['approval_requested', 'vote_refused', 'vote_refused']);
     await expect(stack.http.approver(stack.admin.token).approve(call)).rejects.toMatchObject({ status: 403 });
   });
 

@@ -16,6 +16,7 @@ facts:
   down: { http: { url: '\${URL}/act/500' } }
   item: { sql: { query: 'select * from items where id = $1', params: [args.id] } }
   sibling: { sql: { query: 'select * from items where id = $1', params: [item.id + 1] } }
+  whoami: { http: { url: '\${URL}/mirror/{agent}', headers: { x-key: '\${MIRROR_KEY}' } } }
   several: { sql: { query: 'select * from items' } }
 tools:
   - &act
@@ -32,6 +33,12 @@ tools:
   - { <<: *act, name: needs_fact, authorization: down.ok }
   - { <<: *act, name: needs_one, authorization: several.id > 0 }
   - { <<: *act, name: needs_chain, authorization: 'sibling != null && sibling.price > item.price && flag.on' }
+  - { <<: *act, name: by_agent, authorization: "whoami.url == '/mirror/treasurer'" }
+  - { <<: *act, name: not_ours, authorization: "whoami.key != '\${MIRROR_KEY}'" }
+  - { name: get_effect, run: { http: { method: GET, url: '\${URL}/hop?/nowhere' } } }
+  - name: stamp
+    arguments: { tags: { type: array } }
+    run: { sql: { query: 'select $1::jsonb as tags, $2::text[] as names, now()::timestamptz(0) as at', params: [tags, tags] } }
   - { name: final, input_schema: { type: object }, run: { http: { url: '\${URL}/act' } } }
   - { name: look, side_effect: read, timeout: 3s, input_schema: { type: object }, run: { http: { url: '\${URL}/act' } } }
   - { name: one_at_a_time, side_effect: read, concurrency: 1, input_schema: { type: object }, run: { http: { url: '\${URL}/gate' } } }
@@ -140,9 +147,17 @@ beforeAll(async () => {
     hop: ({ url }, response) =>
       void response.writeHead(302, { location: decodeURIComponent(url.split('?')[1]) }).end(),
     page: () => ({ ok: true }),
+    mirror: ({ url, headers }) => ({ url, key: headers['x-key'] }),
   });
   const SHOP = `${process.env.TEST_DATABASE_URL}?options=-c%20search_path%3D${name}`;
-  env = { URL: service.url, HOST: new URL(service.url).host, CLOSED: closed.url, SHOP, ROLE: name };
+  env = {
+    URL: service.url,
+    HOST: new URL(service.url).host,
+    CLOSED: closed.url,
+    SHOP,
+    ROLE: name,
+    MIRROR_KEY: 'k-123456789',
+  };
   await once(relay.listen(0, '127.0.0.1').unref(), 'listening');
   env.DISTANT_SHOP = Object.assign(new URL(SHOP), { port: relay.address().port }).href;
   stack = await startStack(MANIFEST, { env, definitions });
@@ -163,6 +178,10 @@ describe('an effect', () => {
     expect(call.status).toBe(status);
     expect(await session.call('act', { how }, { idempotencyKey: 'k' })).toEqual(call);
     expect(service.sent('act', call)).toHaveLength(1);
+  });
+
+  test('that is a GET and answers with a redirect may have happened', async () => {
+    expect((await session.call('get_effect')).status).toBe('in_doubt');
   });
 
   test('that never left is a failure, not a doubt', async () => {
@@ -281,6 +300,24 @@ describe('facts', () => {
     },
   );
 
+  test('are looked up under the name that the issuer gave, not one that a child took', async () => {
+    const [reader, treasurer] = await Promise.all(
+      ['reader', 'treasurer'].map((agent) => stack.session({ agent })),
+    );
+    const callers = [treasurer, await reader.delegate({ agent: 'treasurer' })];
+    expect(
+      await Promise.all(callers.map(async (caller) => (await caller.call('by_agent', {})).status)),
+    ).toEqual(['succeeded', 'denied']);
+  });
+
+  test('reach rules unmasked, and are stored with their secrets masked', async () => {
+    const call = await session.call('not_ours', {});
+    expect(call.error.code).toBe('not_authorized');
+    expect(JSON.stringify(await stack.sql('select * from calls where id = $1', [call.id]))).not.toContain(
+      env.MIRROR_KEY,
+    );
+  });
+
   test('can come from SQL and functions and read each other; not found is null', async () => {
     const calls = await Promise.all(
       [{ id: 1 }, { id: 3 }, { id: 9 }, {}].map((args) => session.call('needs_chain', args)),
@@ -319,6 +356,15 @@ describe('SQL', () => {
     });
     expect((await shop.query('select sum(price) from items')).rows).toEqual([{ sum: '7.5' }]);
   });
+
+  test.each([[[]], [['a']]])(
+    'binds %j as JSON or as an array, whichever is expected, and masks a coarse clock',
+    async (tags) => {
+      expect((await session.call('stamp', { tags })).preview.rows).toEqual([
+        { tags, names: tags, at: '(set when it runs)' },
+      ]);
+    },
+  );
 
   test('previews a write for free, and an approval holds although ids and times differ on each run', async () => {
     const call = await session.call('add_gated', { name: 'gated' });

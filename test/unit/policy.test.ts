@@ -198,6 +198,15 @@ describe('arguments', () => {
     expect(
       [{ name: ' root ' }, { name: 'a', n: '3' }, { name: 'a', x: 1 }].map((args) => outcome(typed, args)),
     ).toEqual(['constraint_violated', 'invalid_arguments', 'invalid_arguments']);
+    const nested = {
+      ...tool,
+      constraints: [],
+      arguments: z.object({ filter: z.object({ status: z.string().optional() }) }),
+    };
+    const misspelt = ask(policyOf('version: 1\nroles: { agent: [t] }', { definitions: [nested] }), {
+      filter: { staus: 'old' },
+    });
+    expect(misspelt.error.message).toContain('`filter.staus` is not a known field');
     const transformed = {
       ...tool,
       arguments: z.object({ name: z.string().transform((name) => name.length) }),
@@ -246,6 +255,31 @@ describe('rules', () => {
     for (const status of [undefined, null, 5, ['void']])
       expect(verdict(rule, { status, closed: ['void'] })).toBe('policy_error');
     expect(verdict(rule, null)).toBe('constraint_violated');
+  });
+
+  test('a test for absence holds for a field that is absent or null, and never for a record that is', () => {
+    for (const rule of ['!has(f.frozen)', 'f.frozen == null', '!(null != f.frozen)']) {
+      const facts = [{}, { frozen: null }, { frozen: false }, null, 'text'];
+      expect(facts.map((f) => verdict(rule, f))).toEqual([
+        'allow',
+        'allow',
+        'constraint_violated',
+        'constraint_violated',
+        'policy_error',
+      ]);
+    }
+  });
+
+  test('a rule is quoted to the model without what it took from the environment', () => {
+    const policy = policyWith({ constraints: ["requester == '${CODE}'"] }, {}, { env: { CODE: 'hunter2' } });
+    expect(JSON.stringify(ask(policy, {}))).toMatch(/^(?!.*hunter2).*\$\{CODE\}/);
+  });
+
+  test('a child that takes a new name still pays the cost of its parent', () => {
+    const policy = policyWith({ cost: { b: "agent == 'reader' ? 5 : 0" } }, { budgets: { b: { limit: 9 } } });
+    const caller = { agent: 'other', agents: ['reader', 'other'] };
+    const levels = { [ask(policy, {}, { caller }).draws[0].bucket]: { used: 0 } };
+    expect(ask(policy, {}, { caller, levels }).draws).toMatchObject([{ amount: 5 }]);
   });
 
   test('two missing values are not equal', () =>

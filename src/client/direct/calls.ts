@@ -74,6 +74,10 @@ export const callHandlers: Handlers<
       if (!call.dryRun) return viewOf(await awaitCall(gate, call.id, atRest, { ms, signal }), 'session');
 
       const fresh = { approval: undefined, finishedAt: undefined, dueAt: new Date(Date.now() + OVERDUE_MS) };
+      const stillProposed = {
+        state: 'previewed',
+        changes: { dryRun: true, approval: call.approval },
+      } as const;
       const reopened = await gate.store.transact((tx) => {
         tx.audit({ ...about(call), event: 'execution_requested', data: { digest: call.digest } });
         // In a workflow of its own: the proposal's may not have closed yet.
@@ -85,7 +89,11 @@ export const callHandlers: Handlers<
         });
       });
       return viewOf(
-        await awaitCall(gate, call.id, atRest, { ms, signal, start: () => launch(gate, reopened) }),
+        await awaitCall(gate, call.id, atRest, {
+          ms,
+          signal,
+          start: () => launch(gate, reopened, stillProposed),
+        }),
         'session',
       );
     }),

@@ -3,6 +3,7 @@ import { castBallot, closeBallot, getBallot, type Ballot, type BallotOutcome } f
 import { getCall, type CallRow } from '../../store/calls.js';
 import { loadCase } from '../../store/case.js';
 import { newId } from '../../store/keyring.js';
+import { about } from '../../store/ledger.js';
 import { notFound, ToolgateError } from '../error.js';
 import type { Gate, Handlers } from './gate.js';
 import { atRest, awaitCall } from './submit.js';
@@ -51,7 +52,16 @@ export const decideHandlers: Handlers<'decide'> = {
     if (!found) throw notFound('call');
     const voter = { approver: actor.name, groups: actor.groups, verdict, digest, at: Date.now() };
     const objection = objectionTo(voter, found.call, found.session.principal);
-    if (objection) throw refusal(objection);
+    if (objection) {
+      const entry = {
+        ...about(found.call),
+        event: 'vote_refused',
+        actor: actor.name,
+        data: { code: objection.error.code },
+      };
+      await store.transact((tx) => Promise.resolve(tx.audit(entry)));
+      throw refusal(objection);
+    }
 
     const ballot: Ballot = {
       ...voter,

@@ -73,11 +73,16 @@ export async function stopCall(
   });
 }
 
-/** If Temporal cannot be reached, the call is withdrawn and its key freed, so that an error means that nothing ran. */
-export async function launch(gate: Gate, call: NewCall): Promise<void> {
+/** If Temporal cannot be reached, the call is withdrawn and its key freed, or it ends as `otherwise` says, so that an error means that nothing ran. */
+export async function launch(gate: Gate, call: NewCall, otherwise?: Ending): Promise<void> {
   try {
     const args = asObject(call.request.args);
-    await gate.workflows.startCall(call, args.ok ? JSON.stringify(summaryOf(args.args, 500)) : undefined);
+    const details = args.ok ? JSON.stringify(summaryOf(args.args, 500)) : undefined;
+    const tool = gate.policies.current.tools.get(call.tool);
+    // Within a minute, so that it fits the time that admission is given.
+    const reads =
+      tool?.sideEffect === 'read' && tool.timeoutMs <= 60_000 && call.mode === 'execute' && !call.dryRun;
+    await gate.workflows.startCall(call, { details, reads: reads || undefined });
   } catch (cause) {
     gate.log.error(
       { call_id: call.id, session_id: call.sessionId, reason: (cause as Error).message },
@@ -87,13 +92,9 @@ export async function launch(gate: Gate, call: NewCall): Promise<void> {
       'unavailable',
       'The workflow service could not be reached, so the call was not started.',
     );
-    const now = await stopCall(
-      gate,
-      call.id,
-      { state: 'cancelled', changes: { error, keyHash: undefined } },
-      ({ state }) => state === 'received',
-    );
-    if (now.state === 'cancelled') throw new ToolgateError(503, error.code, `${error.message} Try again.`);
+    const ending = otherwise ?? { state: 'cancelled', changes: { error, keyHash: undefined } };
+    const now = await stopCall(gate, call.id, ending, ({ state }) => state === 'received');
+    if (now.state === ending.state) throw new ToolgateError(503, error.code, `${error.message} Try again.`);
   }
 }
 

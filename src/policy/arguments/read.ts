@@ -1,6 +1,6 @@
 import type { z } from 'zod';
 import { parseExact, whyNotJson } from '../exact-json.js';
-import { isObject, type Json, type JsonObject } from '../json.js';
+import { isObject, type JsonObject } from '../json.js';
 import { MAX_ARGUMENT_BYTES, MAX_ARGUMENT_DEPTH } from '../limits.js';
 import { convertArguments } from './convert.js';
 import { compileSchema, explainMismatches, type Mismatch } from './json-schema.js';
@@ -53,15 +53,14 @@ export function argumentReader(schema: JsonObject, refined?: z.ZodType, fill = f
   return (sent) => {
     const object = asObject(sent);
     if (!object.ok || (asSent && validate(object.args).length === 0)) return object;
-    let args: Json = convertArguments(object.args, schema, fill);
-    if (refined) {
-      const parsed = refined.safeParse(args);
-      if (!parsed.success) return refuse(zodMismatches(parsed.error));
-      // Rules must see what the function will see, such as a string after `.trim()`. Keys that zod
-      // would drop are put back, so that the schema refuses them.
-      args = { ...args, ...(parsed.data as JsonObject) };
-    }
+    const args = convertArguments(object.args, schema, fill);
     const mismatches = validate(args);
-    return mismatches.length > 0 ? refuse(mismatches) : { ok: true, args };
+    if (mismatches.length > 0) return refuse(mismatches);
+    if (!refined) return { ok: true, args };
+    // Rules must see what the function will see, such as a string after `.trim()`.
+    const parsed = refined.safeParse(args);
+    return parsed.success
+      ? { ok: true, args: parsed.data as JsonObject }
+      : refuse(zodMismatches(parsed.error));
   };
 }

@@ -86,6 +86,11 @@ function trusted(value: CelValue): boolean {
   throw new Error(`trusted() takes a string, a number or a list, not ${kindOf(value)}`);
 }
 
+function asMap(value: CelValue): CelValue {
+  if (isCelMap(value)) return value;
+  throw new Error(`${kindOf(value)} has no fields`);
+}
+
 function pairs(collection: CelValue): CelInput {
   if (isCelMap(collection)) return [...collection];
   if (isCelList(collection)) return Array.from(collection, (item, index) => [BigInt(index), item]);
@@ -106,6 +111,7 @@ export const environment: CelEnv = celEnv({
     celFunc('@differ', [DYN, DYN], BOOL, (left, right) => !same(left, right)),
     celFunc('@among', [DYN, DYN], BOOL, (value, collection) => among(value, collection, false)),
     celFunc('@listed', [DYN, DYN], BOOL, (value, collection) => among(value, collection, true)),
+    celFunc('@map', [DYN], DYN, asMap),
     celFunc('@pairs', [DYN], DYN, pairs),
     celFunc('@weigh', [DYN], DYN, weigh),
     celFunc('@step', [DYN], DYN, (value) => (spend(1), value)),

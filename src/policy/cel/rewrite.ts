@@ -30,6 +30,15 @@ function weighed(expr: Expr): Expr {
   return free ? expr : call('@weigh', expr);
 }
 
+/** `a.b == null` is a test for "no value", so it holds for a field that is absent too. */
+function testForNull(expr: Expr, operator: string, field: Expr | undefined): void {
+  if (field?.exprKind.case !== 'selectExpr' || field.exprKind.value.testOnly || !field.exprKind.value.operand)
+    return;
+  const { operand, field: name } = field.exprKind.value;
+  const source = `${operator === '_!=_' ? '!' : ''}(!has(__MAP.${name}) || __FIELD == null)`;
+  expr.exprKind = build(source, { __MAP: call('@map', operand), __FIELD: field }).exprKind;
+}
+
 /** Makes comparisons refuse mismatched types, and makes loops and scans count against the step limit. */
 export function harden(expr: Expr): void {
   childrenOf(expr).forEach(harden);
@@ -38,10 +47,19 @@ export function harden(expr: Expr): void {
     node.value.loopCondition = call('@step', node.value.loopCondition);
     node.value.iterRange = weighed(node.value.iterRange);
   }
+  // The library says that null and text have no fields, so `!has(order.frozen)` would pass for an order that does not exist.
+  if (node.case === 'selectExpr' && node.value.testOnly && node.value.operand)
+    node.value.operand = call('@map', node.value.operand);
   if (node.case !== 'callExpr') return;
   const { function: name, args, target } = node.value;
-  if (name === '_==_' && !args.some(isNull)) node.value.function = '@same';
-  else if (name === '_!=_' && !args.some(isNull)) node.value.function = '@differ';
+  if ((name === '_==_' || name === '_!=_') && args.some(isNull))
+    testForNull(
+      expr,
+      name,
+      args.find((arg) => !isNull(arg)),
+    );
+  else if (name === '_==_') node.value.function = '@same';
+  else if (name === '_!=_') node.value.function = '@differ';
   else if (name === '@in') node.value.function = args[1]?.exprKind.case === 'listExpr' ? '@listed' : '@among';
   else if (name === '_+_' || name === 'matches' || name === 'size') node.value.args = args.map(weighed);
   if (target) node.value.target = weighed(target);

@@ -45,7 +45,15 @@ export function compileAction({ http, sql, command, mcp }: ActionSpec, site: Act
     }
     const body = http.body === undefined ? undefined : expression(http.body, 'http', 'body');
     const method = http.method?.toUpperCase() ?? site.defaultMethod;
-    return { kind: 'http', method, url, hosts, body, headers: texts(http.headers, 'http', 'headers') };
+    return {
+      kind: 'http',
+      method,
+      url,
+      hosts,
+      body,
+      writes: site.writes,
+      headers: texts(http.headers, 'http', 'headers'),
+    };
   }
 
   if (sql) {

@@ -54,7 +54,7 @@ export function compilePolicy(
   { baseDir = '/', privatePaths = [], definitions = [], discovered = [] }: CompileOptions = {},
 ): Policy {
   const { manifest, locate } = parsed;
-  const findings = new Findings();
+  const findings = new Findings(parsed.unexpanded);
   const facts = compileFacts(
     manifest,
     definitions.filter((one) => one.kind === 'toolgate.fact'),
@@ -74,7 +74,7 @@ export function compilePolicy(
   const tools = new Map<string, Tool>();
   for (const entry of entries) {
     // An upstream can change at any time, so what goes wrong with its tool disables that tool alone.
-    const own = entry.seen ? new Findings() : findings;
+    const own = entry.seen ? new Findings(parsed.unexpanded) : findings;
     const tool = compileTool(entry, around, own);
     if (own !== findings && own.problems.length > 0) tool.unavailable = 'its definition cannot be used';
     if (own !== findings) findings.warnings.push(...own.problems, ...own.warnings);

@@ -23,6 +23,9 @@ export class Findings {
   readonly problems: Problem[] = [];
   readonly warnings: Problem[] = [];
 
+  /** `unexpanded` maps each text that took a variable from the environment to the way it was written. */
+  constructor(readonly unexpanded = new Map<string, string>()) {}
+
   problem(path: Path, message: string): void {
     this.problems.push({ path, message });
   }
@@ -42,7 +45,9 @@ export class Findings {
   }
 
   expression(path: Path, source: string, vocabulary: Vocabulary): Expression {
-    return this.attempt(path, () => checkedExpression(source, vocabulary), NEVER);
+    const expression = this.attempt(path, () => checkedExpression(source, vocabulary), NEVER);
+    // Its source is quoted to models and stored, and a variable may hold a secret.
+    return { ...expression, source: this.unexpanded.get(source) ?? source };
   }
 }
 

@@ -22,9 +22,13 @@ type Schemas = Pick<Tool, 'inputSchema' | 'outputSchema' | 'readArguments' | 'ch
 function fromZod(schema: z.ZodType): JsonObject {
   // The output side refuses transforms, dates and the like: rules and approvers must see what the function gets.
   z.toJSONSchema(schema, { io: 'output' });
-  const input = z.toJSONSchema(schema, { io: 'input' }) as JsonObject;
+  const input = z.toJSONSchema(schema, {
+    io: 'input',
+    // `z.object` would drop a misspelt key in silence, and a filter without it may match everything.
+    override: ({ jsonSchema }) => void (jsonSchema.properties && (jsonSchema.additionalProperties ??= false)),
+  }) as JsonObject;
   delete input.$schema;
-  return { ...(input.properties ? { additionalProperties: false } : {}), ...input };
+  return input;
 }
 
 /** A tool's argument and result schemas, from its zod definition, its manifest entry or its upstream, in that order. */

@@ -11,6 +11,8 @@ export interface ParsedManifest {
   version: string;
   /** Values that came from the environment and look like credentials. */
   credentials: string[];
+  /** For each text that took a variable from the environment, the way it was written. */
+  unexpanded: Map<string, string>;
   locate: (problem: Problem) => string;
 }
 
@@ -31,7 +33,13 @@ const CONNECTIONS = new Set([
   'mcp_servers',
   'notifications',
 ]);
-const CREDENTIAL = /key|token|secret|passw|credential|auth/i;
+const CREDENTIAL = /(^|[^a-z])(\w*key|token|secret|passw\w*|credentials?|auth|authorization)($|[^a-z])/i;
+
+/** By the variable's name, or by the header, variable or setting that it fills. A rule under `authorization` is none of those. */
+function isCredential(name: string, path: Path): boolean {
+  const inConnection = path.some((step) => CONNECTIONS.has(String(step)));
+  return CREDENTIAL.test(name) || (inConnection && CREDENTIAL.test(String(path.at(-1))));
+}
 
 /** Reads a manifest's text and checks its shape. Throws a `ManifestError`. */
 export function parseManifest(
@@ -43,6 +51,7 @@ export function parseManifest(
     throw new ManifestError([`${file}:1:1: a manifest is a map that starts with \`version: 1\``]);
   const unset: Problem[] = [];
   const credentials = new Set<string>();
+  const unexpanded = new Map<string, string>();
 
   const substitute = (whole: string, name: string, fallback: string | undefined, path: Path): string => {
     const value = own(env, name) || fallback;
@@ -54,9 +63,10 @@ export function parseManifest(
       });
       return whole;
     }
-    if (value.length >= 8 && value !== fallback && CREDENTIAL.test(`${name} ${path.at(-1)}`))
-      credentials.add(value);
-    if (URL.canParse(value) && new URL(value).password.length >= 8) credentials.add(new URL(value).password);
+    if (value.length >= 8 && value !== fallback && isCredential(name, path)) credentials.add(value);
+    const { username, password } = URL.canParse(value) ? new URL(value) : { username: '', password: '' };
+    // `postgres:postgres` is no secret, and masking the word would spoil results.
+    if (password.length >= 8 && password !== username) credentials.add(password);
     return value;
   };
   const expand = (value: unknown, path: Path): unknown => {
@@ -67,9 +77,11 @@ export function parseManifest(
       );
     }
     if (typeof value !== 'string') return value;
-    return value.replace(VARIABLE, (whole, escaped: string, name: string, fallback?: string) =>
+    const filled = value.replace(VARIABLE, (whole, escaped: string, name: string, fallback?: string) =>
       escaped ? whole.slice(1) : substitute(whole, name, fallback, path),
     );
+    if (filled !== value) unexpanded.set(filled.trim(), value.trim());
+    return filled;
   };
 
   const expanded = expand(data, []);
@@ -80,6 +92,7 @@ export function parseManifest(
     written: data,
     version: hashOf(data).slice(0, 12),
     credentials: [...credentials],
+    unexpanded,
     locate,
   };
 }

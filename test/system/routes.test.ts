@@ -1,0 +1,238 @@
+import { startService } from '../support/service.js';
+import { startStack, type Stack } from '../support/stack.js';
+
+const MANIFEST = `
+version: 1
+roles: { agent: ['*'] }
+budgets: { spend: { limit: 10 } }
+tools:
+  - { name: gated, approval: { when: 'true', approvers: [finance], quorum: 2 }, run: { http: { url: '\${URL}/act' } } }
+  - { name: spare, run: { http: { url: '\${URL}/act' } } }
+providers:
+  openai: { base_url: '\${URL}/v1', api_key: provider-key }
+  anthropic: { base_url: '\${URL}', api_key: provider-key }
+`;
+
+const BAD = [
+  'none',
+  'unknown',
+  'expired key',
+  'revoked key',
+  'expired session',
+  'revoked session',
+  'child of a revoked session',
+];
+const GOOD = [
+  'session',
+  'other session',
+  'issuer',
+  'other issuer',
+  'approver',
+  'outside approver',
+  'operator',
+  'admin',
+];
+
+const ANYONE = [...BAD, ...GOOD];
+const SESSIONS = ['session', 'other session'];
+const OPERATORS = ['operator', 'admin'];
+const APPROVERS = ['approver', 'outside approver'];
+/** The console's routes take its cookie and no token; console.test.ts signs in. */
+const NO_TOKEN = [];
+
+const chat = { model: 'm', max_tokens: 1, messages: [{ role: 'user', content: 'Hello' }] };
+
+/** For each route: who gets through, and a body that is valid for it. Everyone else must be refused. */
+const TABLE: Record<string, [string[], (object | ((world) => object))?]> = {
+  'GET /': [ANYONE],
+  'GET /healthz': [ANYONE],
+  'GET /readyz': [ANYONE],
+  'GET /openapi.json': [ANYONE],
+  'GET /metrics': [OPERATORS],
+  'GET /v1/whoami': [GOOD],
+
+  'GET /v1/keys': [['admin']],
+  'POST /v1/keys': [['admin'], { name: 'new', kind: 'operator' }],
+  'POST /v1/keys/:id/revoke': [['admin']],
+  'POST /v1/sessions': [['issuer', 'other issuer', 'admin'], { principal: { id: 'u2' }, role: 'agent' }],
+  'POST /v1/sessions/:id/delegate': [['session']],
+  'POST /v1/sessions/:id/messages': [['issuer', 'admin'], { text: 'Hello' }],
+  'POST /v1/sessions/:id/usage': [['issuer', ...OPERATORS], { budget: 'spend', amount: 1 }],
+  'POST /v1/sessions/:id/revoke': [['session', 'issuer', ...OPERATORS]],
+
+  'GET /v1/tools': [SESSIONS],
+  'POST /v1/calls': [SESSIONS, { tool: 'spare' }],
+  'GET /v1/calls/:id': [['session', 'approver', ...OPERATORS]],
+  'POST /v1/calls/:id/execute': [['session']],
+  'POST /v1/calls/:id/cancel': [['session', ...OPERATORS]],
+  'POST /v1/calls/:id/decision': [['approver'], ({ call }) => ({ verdict: 'approve', digest: call.digest })],
+  'GET /v1/approvals': [[...APPROVERS, ...OPERATORS]],
+  'POST /v1/guard/input': [SESSIONS, { text: 'Hello' }],
+  'POST /v1/guard/output': [SESSIONS, { text: 'Hello' }],
+
+  'POST /v1/audit/verify': [OPERATORS],
+  'POST /v1/prune': [['admin'], { older_than: '365d' }],
+  'POST /v1/calls/:id/settle': [OPERATORS, { outcome: 'failed' }],
+  'POST /v1/catalogue/:name/accept': [OPERATORS, { fingerprint: 'f' }],
+  ...Object.fromEntries(
+    [
+      ...['calls', 'sessions'].flatMap((kind) => [
+        `GET /v1/${kind}/:id/rollback`,
+        `POST /v1/${kind}/:id/rollback`,
+      ]),
+      ...['tools/:name', 'agents/:name', 'sessions/:id'].flatMap((what) => [
+        `POST /v1/${what}/disable`,
+        `POST /v1/${what}/enable`,
+      ]),
+      ...[
+        'switches',
+        'catalogue',
+        'calls',
+        'stats',
+        'alerts',
+        'records',
+        'discovered',
+        'rollbacks/:id',
+        'audit',
+        'audit/checkpoint',
+      ].map((path) => `GET /v1/${path}`),
+      ...['similar', 'history', 'explanation'].map((part) => `GET /v1/calls/:id/${part}`),
+      ...['timeline', 'scenario'].map((part) => `GET /v1/sessions/:id/${part}`),
+    ].map((route) => [route, [OPERATORS]]),
+  ),
+
+  'POST /mcp': [SESSIONS, { jsonrpc: '2.0', id: 1, method: 'ping' }],
+  'GET /mcp': [SESSIONS],
+  'DELETE /mcp': [SESSIONS],
+  'POST /openai/v1/chat/completions': [SESSIONS, chat],
+  'POST /openai/v1/responses': [SESSIONS, { model: 'm', input: 'Hello' }],
+  'POST /anthropic/v1/messages': [SESSIONS, chat],
+  'POST /anthropic/v1/messages/count_tokens': [SESSIONS, chat],
+  'GET /openai/v1/models': [SESSIONS],
+  'GET /anthropic/v1/models': [SESSIONS],
+
+  'POST /codec/decode': [OPERATORS, { payloads: [] }],
+  'POST /codec/encode': [OPERATORS, { payloads: [] }],
+  'OPTIONS /codec/decode': [NO_TOKEN],
+  'OPTIONS /codec/encode': [NO_TOKEN],
+  'GET /console/assets/*': [ANYONE],
+  'GET /console/me': [ANYONE],
+  'GET /console/oidc/start': [ANYONE],
+  'GET /console/oidc/callback': [ANYONE],
+  'POST /console/sign-in': [NO_TOKEN],
+  'POST /console/sign-out': [NO_TOKEN],
+  'POST /console/api/:operation': [NO_TOKEN],
+  'GET /console/inbox': [NO_TOKEN],
+  'GET /console/calls/:id': [NO_TOKEN],
+  'GET /console/events': [NO_TOKEN],
+};
+
+let stack: Stack, service, tokens, rollbackId;
+const key = (name, kind, more = {}) => stack.admin.createKey({ name, kind, ...more });
+
+beforeAll(async () => {
+  service = await startService({ act: () => ({}), v1: (_, response) => ((response.statusCode = 418), {}) });
+  const temporal = { codecKeys: `k1:${Buffer.alloc(32, 1).toString('base64')}` };
+  const oidc = { issuer: service.url, clientId: 'toolgate', approverGroups: ['finance'], operatorGroups: [] };
+  stack = await startStack(MANIFEST, {
+    env: { URL: service.url },
+    temporal,
+    settings: { oidc, publicUrl: 'http://127.0.0.1' },
+  });
+  const [revokedKey, revokedSession] = await Promise.all([key('revoked', 'operator'), stack.session()]);
+  const holders = {
+    none: {},
+    unknown: { token: 'tgk_unknown' },
+    'expired key': await key('expired', 'operator', { ttl: '1ms' }),
+    'expired session': await stack.session({ ttl: '1ms' }),
+    'revoked key': revokedKey,
+    'revoked session': revokedSession,
+    'child of a revoked session': await revokedSession.delegate(),
+    'other session': await stack.session(),
+    issuer: await key('app', 'issuer'),
+    'other issuer': await key('other-app', 'issuer'),
+    approver: await key('finance-lead', 'approver', { groups: ['finance'] }),
+    'outside approver': await key('support-lead', 'approver', { groups: ['support'] }),
+    operator: await key('on-call', 'operator'),
+    admin: stack.admin,
+  };
+  tokens = Object.fromEntries(Object.entries(holders).map(([name, { token }]) => [name, token]));
+  await Promise.all([stack.admin.revokeKey(revokedKey.id), revokedSession.end()]);
+  rollbackId = (await stack.operator.rollback({ session: revokedSession.id })).id;
+});
+afterAll(() => Promise.all([stack?.stop(), service?.stop()]));
+
+/** A session of its own with a waiting call, so that what one credential does cannot change another's answer. */
+async function newWorld(route) {
+  const session = await stack.http
+    .issuer(tokens.issuer)
+    .createSession({ principal: { id: 'u1' }, role: 'agent' });
+  const call = /:id/.test(route) ? await session.call('gated') : undefined;
+  const ids = {
+    calls: call?.id,
+    sessions: session.id,
+    rollbacks: rollbackId,
+    keys: route.includes('keys/') && (await key('spare', 'issuer')).id,
+  };
+  return { session, call, ids };
+}
+
+async function statusFor(route, credential, world) {
+  const [method, pattern] = route.split(' ');
+  const [, body] = TABLE[route];
+  const path = pattern
+    .replace(':id', world.ids[pattern.split('/')[2]])
+    .replace(':name', 'spare')
+    .replace(':operation', 'whoami')
+    .replace('*', 'index.html');
+  const token = credential === 'session' ? world.session.token : tokens[credential];
+  const headers = {
+    accept: 'application/json, text/event-stream',
+    'content-type': 'application/json',
+    ...(token && { authorization: `Bearer ${token}` }),
+  };
+  const sent = body && JSON.stringify(typeof body === 'function' ? body(world) : body);
+  const response = await fetch(stack.url + path, { method, headers, body: sent, redirect: 'manual' });
+  await response.arrayBuffer();
+  return response.status;
+}
+
+test('every route has a row, and every row a route', () => {
+  expect(stack.routes.toSorted()).toEqual(Object.keys(TABLE).sort());
+});
+
+test.each(Object.keys(TABLE))(
+  '%s lets in just whom it should, and a refusal changes nothing',
+  async (route) => {
+    const [allowed] = TABLE[route];
+    const world = await newWorld(route);
+    const traces = async () => [
+      await stack.sql(`select count(*) from audit where event <> 'vote_refused'`),
+      service.requests.length,
+    ];
+    const before = await traces();
+    for (const credential of ANYONE.filter((one) => !allowed.includes(one))) {
+      // What belongs to another session or issuer looks as if it did not exist.
+      const ownersOnly =
+        credential.startsWith('other ') && allowed.includes(credential.slice('other '.length));
+      const expected =
+        allowed === NO_TOKEN ? [401, 403] : BAD.includes(credential) ? [401] : ownersOnly ? [404] : [403];
+      expect([credential, expected.includes(await statusFor(route, credential, world))]).toEqual([
+        credential,
+        true,
+      ]);
+    }
+    expect(await traces()).toEqual(before);
+
+    for (const [index, credential] of allowed.entries()) {
+      const status = await statusFor(
+        route,
+        credential,
+        index === 0 || route.startsWith('GET') ? world : await newWorld(route),
+      );
+      // These all come after the credential has been accepted; 418 is the provider's own answer.
+      const accepted = [200, 303, 405, 409, 418];
+      expect([credential, accepted.includes(status) || status]).toEqual([credential, true]);
+    }
+  },
+);
