@@ -311,7 +311,7 @@ describe('facts', () => {
   });
 
   test('reach rules unmasked, and are stored with their secrets masked', async () => {
-    const call = await session.call('not_ours', {});
+    const call = await (await stack.session({ agent: 'reader' })).call('not_ours', {});
     expect(call.error.code).toBe('not_authorized');
     expect(JSON.stringify(await stack.sql('select * from calls where id = $1', [call.id]))).not.toContain(
       env.MIRROR_KEY,
