@@ -55,7 +55,9 @@ export const rate = parsedBy(parseRate, 'a rate such as `30/min/principal` (or s
 /** One of `words`, in any letter case. */
 export function word<const T extends readonly [string, ...string[]]>(words: T): z.ZodType<T[number]> {
   return z.preprocess(
-    (value) => (typeof value === 'string' ? value.trim().toLowerCase() : value),
+    (value) =>
+      words.find((one) => typeof value === 'string' && one.toLowerCase() === value.trim().toLowerCase()) ??
+      value,
     z.enum(words),
   );
 }

@@ -44,7 +44,7 @@ export function compileAction({ http, sql, command, mcp }: ActionSpec, site: Act
       );
     }
     const body = http.body === undefined ? undefined : expression(http.body, 'http', 'body');
-    const method = http.method?.toUpperCase() ?? site.defaultMethod;
+    const method = http.method ?? site.defaultMethod;
     return {
       kind: 'http',
       method,

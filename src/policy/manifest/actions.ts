@@ -17,7 +17,7 @@ export const textMap = z.record(z.string(), z.union([z.string(), z.number(), z.b
 
 const http = z.strictObject({
   url: z.string().min(1),
-  method: word(['get', 'post', 'put', 'patch', 'delete']).optional(),
+  method: word(['GET', 'POST', 'PUT', 'PATCH', 'DELETE']).optional(),
   headers: textMap.default({}),
   body: cel.optional(),
 });
