@@ -34,7 +34,8 @@ export interface Take {
   labels: Label[];
 }
 
-function labelsGiven(held: Label[]): Labels {
+/** Labels that a file states, with no real call behind them. */
+export function labelsGiven(held: Label[]): Labels {
   return Object.fromEntries(held.map((label) => [label, { call: 'given', tool: 'an earlier tool' }]));
 }
 

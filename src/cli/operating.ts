@@ -1,6 +1,7 @@
 import { InvalidArgumentError, Option, type Command } from 'commander';
 import type { AuditStep, CallSummary } from '../client/api/insight.js';
 import { moment } from '../client/api/moment.js';
+import { MAX_PAGE_SIZE } from '../client/api/operation.js';
 import type { Operator, SwitchTarget } from '../client/operator.js';
 import { UsageError } from './command.js';
 import { findGateway } from './gateway.js';
@@ -20,22 +21,25 @@ export function timeOption(name: 'since' | 'until', note = ''): Option {
   });
 }
 
-/** The first `limit` items, and whether there are more. */
-export async function take<T>(
-  items: AsyncIterable<T>,
+/** The first `limit` items of a listing, and the `--after` that goes on from them if there are more. */
+export async function firstPage<T extends { id: string }>(
   limit: number,
-): Promise<{ first: T[]; more: boolean }> {
-  const first: T[] = [];
-  for await (const item of items) {
-    if (first.length === limit) return { first, more: true };
-    first.push(item);
+  listing: (pageSize: number) => AsyncIterable<T>,
+): Promise<{ items: T[]; next?: string }> {
+  const items: T[] = [];
+  for await (const item of listing(Math.min(limit + 1, MAX_PAGE_SIZE))) {
+    if (items.length === limit) return { items, next: items.at(-1)?.id };
+    items.push(item);
   }
-  return { first, more: false };
+  return { items };
 }
+
+export const howToGoOn = (next: string | undefined): string =>
+  next ? `\nFor more, add --after ${next}` : '';
 
 export const shortTime = (time: string): string => time.replace(/\.\d+Z$/, 'Z');
 
-function shortJson(value: unknown, length: number): string {
+export function shortJson(value: unknown, length: number): string {
   const text = JSON.stringify(value);
   return text.length > length ? `${text.slice(0, length).toWellFormed()}…` : text;
 }

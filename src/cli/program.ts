@@ -1,11 +1,9 @@
-import { readdirSync, readFileSync } from 'node:fs';
+import { readdirSync } from 'node:fs';
 import { Command } from 'commander';
+import { version } from '../version.js';
 
 /** Each file in commands/ exports `register`, and loads what is heavy only when it runs. */
 export async function createProgram(): Promise<Command> {
-  const { version } = JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8')) as {
-    version: string;
-  };
   const program = new Command('toolgate')
     .description("A guardrail for AI agents' tool calls.")
     .version(version)

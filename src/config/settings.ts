@@ -65,7 +65,7 @@ function webAddress(env: Env, name: string): string | undefined {
 }
 
 /** Reads the variables that Temporal's own command line uses. An API key or a certificate turns TLS on. */
-export function temporalFromEnv(env: Env): TemporalSettings {
+function temporalFromEnv(env: Env): TemporalSettings {
   const [crt, key] = [
     fileOrData(env, 'TEMPORAL_TLS_CLIENT_CERT'),
     fileOrData(env, 'TEMPORAL_TLS_CLIENT_KEY'),

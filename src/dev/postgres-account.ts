@@ -36,7 +36,7 @@ function lookUp(name: string): User | undefined {
 }
 
 /** The ways to run as `user`, least privileged first. The later ones get through folders closed to it. */
-export function accountsFor(user: User): Account[] {
+function accountsFor(user: User): Account[] {
   const keeping = (capability: string): Account => ({
     owner: user,
     wrapper: [

@@ -36,7 +36,7 @@ const voteSchema = z.object({
   comment: z.string().optional(),
 });
 
-export const originSchema = z.object({
+const originSchema = z.object({
   /** Where the value is in the arguments, such as `to[0]`. */
   path: z.string(),
   /** Where it was first seen; `agent` when it was seen nowhere. */

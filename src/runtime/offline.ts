@@ -1,11 +1,12 @@
 import { z } from 'zod';
 import { lookUpFacts } from '../activities/facts.js';
 import type { Dispatcher } from '../activities/dependencies.js';
+import { labelsGiven } from '../authoring/rehearsal.js';
 import { unknownName } from '../authoring/rules.js';
 import { principalSchema } from '../authoring/scenario.js';
 import { anyJson } from '../policy/call.js';
 import { isUpstreamName } from '../policy/compile/actions.js';
-import { LABELS, type Labels } from '../policy/context.js';
+import { LABELS } from '../policy/context.js';
 import type { Decision, Question } from '../policy/decision.js';
 import { toolFor } from '../policy/decide.js';
 import { parseRequest } from '../policy/exact-json.js';
@@ -22,7 +23,7 @@ const LINES = 'write one JSON object on each line';
 const names = z.array(z.string());
 
 /** A call and its circumstances, written out. Other keys, such as a note or the expected verdict, are ignored. */
-export const caseSchema = z.looseObject({
+const caseSchema = z.looseObject({
   role: z.string(),
   principal: principalSchema,
   tool: z.string(),
@@ -135,12 +136,7 @@ export class OfflineJudge {
       sensitive: given.sensitive,
       untrusted: given.untrusted ?? (given.safe === false && !given.sensitive),
     };
-    const labels: Labels = Object.fromEntries(
-      LABELS.filter((label) => held[label]).map((label) => [
-        label,
-        { call: 'given', tool: 'an earlier tool' },
-      ]),
-    );
+    const labels = labelsGiven(LABELS.filter((label) => held[label]));
     const question: Question = {
       caller: session,
       tool,

@@ -1,6 +1,6 @@
 import type { ValidateFunction } from 'ajv';
 import { findClaims } from '../guards/claims.js';
-import { compileOutputSchema } from '../policy/manifest/text-guards.js';
+import { compileOutputSchema } from '../policy/manifest/reply-schema.js';
 
 /** Gives back those of the literal strings that occur in the session's results or its user's messages. */
 export type Support = (claims: string[]) => Promise<Set<string>>;

@@ -28,6 +28,11 @@ export interface Said {
   request?: () => Promise<string>;
 }
 
+/** A value that is kept on record and never shown to the agent, so it brings no label. */
+export function withheld(value: Json, rule: string, problem?: string): Screening {
+  return { screened: { value, trust: 'blocked', flags: [] }, labels: [], rule, problem };
+}
+
 async function classify({ tool, value, labels, ...said }: Said): Promise<ReturnType<typeof classifyResult>> {
   const setting = await said.setting();
   // Left unbound, a fact's name would fall through to an argument of the agent's choosing.
@@ -52,24 +57,18 @@ async function classify({ tool, value, labels, ...said }: Said): Promise<ReturnT
 /** Decides how much the agent may see of something that a tool said. It never throws: what goes wrong withholds. */
 export async function screenResult(said: Said): Promise<Screening> {
   const { policy, tool, value } = said;
-  const withheld = (rule: string, problem?: string): Screening => ({
-    screened: { value, trust: 'blocked', flags: [] },
-    labels: [],
-    rule,
-    problem,
-  });
   try {
     const { actions, rule, problem } = await classify(said);
-    if (actions.has('blocked')) return withheld(rule, problem);
+    if (actions.has('blocked')) return withheld(value, rule, problem);
     if (actions.has('dual_llm')) {
-      if (!said.request) return withheld(rule);
+      if (!said.request) return withheld(value, rule);
       const text = typeof value === 'string' ? value : JSON.stringify(withoutMedia(value));
       const answer = await summarize(policy.manifest, {
         tool: tool.name,
         request: await said.request(),
         text,
       });
-      if ('withheld' in answer) return withheld(rule, answer.withheld);
+      if ('withheld' in answer) return withheld(value, rule, answer.withheld);
       return {
         screened: { value, trust: 'dual_llm', flags: [], summary: answer.summary },
         labels: actions.has('sensitive') ? ['sensitive'] : [],
@@ -82,6 +81,6 @@ export async function screenResult(said: Said): Promise<Screening> {
     if (actions.has('sensitive')) labels.push('sensitive');
     return { screened: { value, trust: labels[0] ?? 'safe', flags }, labels, rule };
   } catch (error) {
-    return withheld('result_policy', (error as Error).message);
+    return withheld(value, 'result_policy', (error as Error).message);
   }
 }

@@ -100,7 +100,7 @@ export function recordSightings(store: Store, sightings: Sighting[]): Promise<st
 }
 
 /** Marks the tools of `server` that it no longer lists. */
-export async function recordGone(store: Store, server: string, stillListed: string[]): Promise<void> {
+async function recordGone(store: Store, server: string, stillListed: string[]): Promise<void> {
   const text =
     'update catalogue set gone_at = now() where server = $1 and name <> all($2) and gone_at is null returning name';
   if ((await store.query(text, [server, stillListed])).length > 0) store.bus.announce('catalogue');

@@ -1,6 +1,5 @@
 import { CALL_COLUMNS, type CallRow } from './calls.js';
 import type { Db } from './db.js';
-import type { Session } from './sessions.js';
 import type { Tx } from './store.js';
 
 export interface Switch {
@@ -55,12 +54,6 @@ export function listSwitches(db: Db): Promise<(Switch & { createdAt: Date })[]> 
   return db.query(
     'select kind, name, actor, reason, until, created_at from switches where until is null or until > now() order by created_at desc',
   );
-}
-
-/** Whether an operator has switched off this session, one above it, or one of their agents. */
-export async function isSwitchedOff(db: Db, { agents, lineage }: Session): Promise<boolean> {
-  const text = `select 1 from switches where (kind = 'agent' and name = any($1)) or (kind = 'session' and name = any($2))`;
-  return (await db.query(text, [agents, lineage])).length > 0;
 }
 
 /** Some of the calls under `target` that have not been claimed yet. Ask again until there are none. */

@@ -1,6 +1,7 @@
 import { ask } from '../../src/models/chat.js';
+import { modelProblems } from '../../src/policy/compile/models.js';
 import { modelsSchema, providersSchema } from '../../src/policy/manifest/models.js';
-import { modelProblems, textGuardsSchema } from '../../src/policy/manifest/text-guards.js';
+import { textGuardsSchema } from '../../src/policy/manifest/text-guards.js';
 import { summarize } from '../../src/screening/quarantine.js';
 import { scanResult } from '../../src/screening/scan.js';
 import {

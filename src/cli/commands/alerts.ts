@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import type { Input } from '../../client/api/index.js';
 import { command, count, type JsonFlag } from '../command.js';
-import { operator, shortTime, take, timeOption } from '../operating.js';
+import { firstPage, howToGoOn, operator, shortTime, timeOption } from '../operating.js';
 import { print, table } from '../output.js';
 
 export function register(program: Command): void {
@@ -11,21 +11,15 @@ export function register(program: Command): void {
     .option('--limit <n>', 'how many to show', count, 50)
     .option('--after <alert>', 'start after this alert')
     .action(async ({ json, limit, ...filter }: JsonFlag & Input<'listAlerts'> & { limit: number }) => {
-      const { first: alerts, more } = await take(
-        operator().alerts({ ...filter, limit: Math.min(limit + 1, 500) }),
-        limit,
+      const { items: alerts, next } = await firstPage(limit, (size) =>
+        operator().alerts({ ...filter, limit: size }),
       );
-      const next = more ? alerts.at(-1)?.id : undefined;
       const rows = alerts.map(({ at, kind, call, session, message }) => [
         shortTime(at),
         kind,
         call ?? session ?? '',
         message,
       ]);
-      print(
-        { json },
-        { alerts, next },
-        () => (table(rows) || 'There are no alerts.') + (next ? `\nFor more, add --after ${next}` : ''),
-      );
+      print({ json }, { alerts, next }, () => (table(rows) || 'There are no alerts.') + howToGoOn(next));
     });
 }

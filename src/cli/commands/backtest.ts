@@ -2,10 +2,9 @@ import { InvalidArgumentError, type Command } from 'commander';
 import type { BacktestReport, Change } from '../../authoring/backtest.js';
 import type { CallRecord } from '../../authoring/record.js';
 import { describeVerdict } from '../../authoring/verdict.js';
-import type { Operator } from '../../client/operator.js';
 import { parseDuration } from '../../policy/quantities.js';
 import { command, type JsonFlag } from '../command.js';
-import { findGateway } from '../gateway.js';
+import { operator } from '../operating.js';
 import { print, table } from '../output.js';
 
 const EXAMPLES = 3;
@@ -15,12 +14,12 @@ function since(text: string): string {
   return text;
 }
 
-async function* recordsSince(operator: Operator, period: string): AsyncGenerator<CallRecord> {
+async function* recordsSince(period: string): AsyncGenerator<CallRecord> {
   // A busy gateway would otherwise never run out of new calls.
   const until = new Date().toISOString();
   let after: string | undefined;
   do {
-    const { records, next } = await operator.request('listRecords', { since: period, after });
+    const { records, next } = await operator().request('listRecords', { since: period, after });
     yield* records;
     after = records.every((record) => record.judged_at > until) ? undefined : next;
   } while (after);
@@ -35,10 +34,9 @@ function section<T extends { call: string; tool: string }>(
   const groups = new Map<string, T[]>();
   for (const item of items) {
     const key = `${item.tool}: ${describe(item)}`;
-    groups
-      .set(key, groups.get(key) ?? [])
-      .get(key)
-      ?.push(item);
+    const group = groups.get(key);
+    if (group) group.push(item);
+    else groups.set(key, [item]);
   }
   const rows = [...groups].map(([what, group]) => [
     `  ${group.length}`,
@@ -90,10 +88,10 @@ export function register(program: Command): void {
         import('../../authoring/backtest.js'),
       ]);
       const loaded = await readManifest(draft, { allowUnset: true });
-      const { toolgate, token } = findGateway();
-      const operator = toolgate.operator(token);
-      const policy = compileOffline(loaded, { known: (await operator.request('listDiscovered', {})).tools });
-      const report = await backtest(policy, recordsSince(operator, flags.since));
+      const policy = compileOffline(loaded, {
+        known: (await operator().request('listDiscovered', {})).tools,
+      });
+      const report = await backtest(policy, recordsSince(flags.since));
       print(flags, report, inWords);
       if (flags.strict && report.looser.length + report.not_judged.length > 0) process.exitCode = 1;
     });

@@ -2,7 +2,7 @@ import { Option, type Command } from 'commander';
 import type { Input } from '../../client/api/index.js';
 import { STATUSES } from '../../policy/call.js';
 import { command, count, UsageError, type JsonFlag } from '../command.js';
-import { CALL_HEADINGS, callCells, operator, take, timeOption } from '../operating.js';
+import { CALL_HEADINGS, callCells, firstPage, howToGoOn, operator, timeOption } from '../operating.js';
 import { print, table } from '../output.js';
 
 export function register(program: Command): void {
@@ -31,16 +31,12 @@ export function register(program: Command): void {
     .action(async ({ json, limit, ...filter }: JsonFlag & Input<'searchCalls'> & { limit: number }) => {
       if (filter.argument !== undefined && filter.value === undefined)
         throw new UsageError('--argument needs --value.');
-      const { first: calls, more } = await take(
-        operator().search({ ...filter, limit: Math.min(limit + 1, 500) }),
-        limit,
+      const { items: calls, next } = await firstPage(limit, (size) =>
+        operator().search({ ...filter, limit: size }),
       );
-      const next = more ? calls.at(-1)?.id : undefined;
       print({ json }, { calls, next }, () => {
         if (calls.length === 0) return 'No call matches.';
-        return (
-          table([CALL_HEADINGS, ...calls.map(callCells)]) + (next ? `\nFor more, add --after ${next}` : '')
-        );
+        return table([CALL_HEADINGS, ...calls.map(callCells)]) + howToGoOn(next);
       });
     });
 }

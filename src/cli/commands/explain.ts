@@ -3,19 +3,16 @@ import type { ExplainedRule } from '../../authoring/record.js';
 import { describeVerdict } from '../../authoring/verdict.js';
 import type { Output } from '../../client/api/index.js';
 import { command, type JsonFlag } from '../command.js';
-import { findGateway } from '../gateway.js';
+import { operator, shortJson } from '../operating.js';
 import { print, table } from '../output.js';
 
 const LONGEST_VALUE = 200;
 
-function brief(value: unknown): string {
-  const text = JSON.stringify(value);
-  return text.length > LONGEST_VALUE ? `${text.slice(0, LONGEST_VALUE).toWellFormed()}…` : text;
-}
-
 function ruleRows({ rule, outcome, expression, problem, shadow, values }: ExplainedRule): string[][] {
   const words = outcome === 'skip' ? 'no match' : outcome.replace('_', ' ');
-  const below = Object.entries(values).map(([name, value]) => `  ${name} = ${brief(value)}`);
+  const below = Object.entries(values).map(
+    ([name, value]) => `  ${name} = ${shortJson(value, LONGEST_VALUE)}`,
+  );
   if (problem) below.push(`  ${problem}`);
   return [
     [shadow ? `${words} (shadow)` : words, rule, expression?.replace(/\s*\n\s*/g, ' ') ?? ''],
@@ -31,7 +28,7 @@ function inWords({ record, rules }: Output<'explainCall'>): string {
       `${describeVerdict(record.verdict)}, at ${record.judged_at} under manifest ${record.policy_version}`,
     ],
     ['for', `${session.principal.id}, in the role ${session.role}`],
-    ['arguments', brief(record.args ?? {})],
+    ['arguments', shortJson(record.args ?? {}, LONGEST_VALUE)],
     ...Object.entries(labels).map(([label, cause]) => [label, `since ${cause.tool} (${cause.call})`]),
     ...Object.entries(used).map(([bucket, amount]) => {
       const [kind, name, , per] = JSON.parse(bucket) as string[];
@@ -49,7 +46,6 @@ export function register(program: Command): void {
     'Show each rule that judged a call, with the values that it saw.',
     'explain call_01a2b3',
   ).action(async (id: string, flags: JsonFlag) => {
-    const { toolgate, token } = findGateway();
-    print(flags, await toolgate.operator(token).request('explainCall', { id }), inWords);
+    print(flags, await operator().request('explainCall', { id }), inWords);
   });
 }

@@ -1,33 +1,11 @@
 import { InvalidArgumentError, type Command } from 'commander';
-import { command, list, UsageError } from '../command.js';
-import { findGateway, type Connected } from '../gateway.js';
+import { command, UsageError } from '../command.js';
+import { findGateway } from '../gateway.js';
+import { sessionFor, withSessionOptions, type SessionFlags } from '../session.js';
 
-interface Flags {
-  role?: string;
-  principal?: string;
-  agent?: string;
-  scopes?: string[];
-  ttl?: string;
+interface Flags extends SessionFlags {
   wait?: string;
   dir?: string;
-}
-
-async function sessionToken({ toolgate, token }: Connected, flags: Flags): Promise<string> {
-  const { role, principal, agent, scopes, ttl } = flags;
-  if (token.startsWith('tgs_')) {
-    if (role || principal || agent || scopes || ttl)
-      throw new UsageError('TOOLGATE_TOKEN is a session token, which already has its role and principal.');
-    // A client shows why a server would not start more readily than why a request failed.
-    await toolgate.session(token).identify();
-    return token;
-  }
-  if (!role || !principal)
-    throw new UsageError(
-      'Give --role and --principal to open a session, or put a session token in TOOLGATE_TOKEN.',
-    );
-  return (
-    await toolgate.issuer(token).createSession({ role, principal: { id: principal }, agent, scopes, ttl })
-  ).token;
 }
 
 function wait(text: string): string {
@@ -36,16 +14,14 @@ function wait(text: string): string {
 }
 
 export function register(program: Command): void {
-  command(
-    program,
-    'mcp',
-    "Serve a session's tools to an MCP client on standard input and output, through a running gateway.",
-    'mcp --role agent --principal me --dir ~/my-project',
+  withSessionOptions(
+    command(
+      program,
+      'mcp',
+      "Serve a session's tools to an MCP client on standard input and output, through a running gateway.",
+      'mcp --role agent --principal me --dir ~/my-project',
+    ),
   )
-    .option('--role <role>', 'open a session with this role')
-    .option('--principal <id>', 'for this user')
-    .option('--agent <name>', 'as this agent')
-    .option('--scopes <scopes>', 'with these scopes', list)
     .option('--ttl <duration>', 'for this long (default: 12h)')
     .option(
       '--wait <duration>',
@@ -60,10 +36,12 @@ export function register(program: Command): void {
         throw new UsageError(`--dir: there is no folder ${flags.dir}.`);
       }
       const gateway = findGateway();
-      const token = await sessionToken(gateway, flags);
+      const session = await sessionFor(gateway, flags);
+      // This tries the token now: a client shows why a server would not start more readily than why a request failed.
+      await session.identify();
       const url = new URL(`${gateway.url.replace(/\/+$/, '')}/mcp`);
       if (flags.wait) url.searchParams.set('wait', flags.wait);
       const { bridgeStdio } = await import('../../gateway/mcp/stdio.js');
-      await bridgeStdio({ url, token, input: process.stdin, output: process.stdout });
+      await bridgeStdio({ url, token: session.token, input: process.stdin, output: process.stdout });
     });
 }

@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import { command, type JsonFlag } from '../command.js';
-import { findGateway } from '../gateway.js';
+import { operator } from '../operating.js';
 import { print, table } from '../output.js';
 
 export function register(program: Command): void {
@@ -13,10 +13,8 @@ export function register(program: Command): void {
   )
     .option('--plan', 'only show what would be undone')
     .action(async (id: string, flags: JsonFlag & { plan?: boolean }) => {
-      const { toolgate, token } = findGateway();
-      const operator = toolgate.operator(token);
       const target = id.startsWith('call_') ? { call: id } : { session: id };
-      const plan = await operator.planRollback(target);
+      const plan = await operator().planRollback(target);
       const planned =
         table(
           plan.steps.map(({ call, tool, undo, reason }) => [
@@ -28,7 +26,7 @@ export function register(program: Command): void {
       if (flags.plan) return print(flags, plan, () => planned);
 
       if (!flags.json) print(flags, plan, () => `${planned}\n`);
-      const report = await operator.rollback(target);
+      const report = await operator().rollback(target);
       const left = [...report.failed, ...report.not_undoable];
       print(flags, report, () =>
         [

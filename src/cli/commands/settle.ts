@@ -2,7 +2,7 @@ import { Argument, type Command } from 'commander';
 import { parseExact } from '../../policy/exact-json.js';
 import { MAX_ARGUMENT_DEPTH } from '../../policy/limits.js';
 import { command, UsageError, type JsonFlag } from '../command.js';
-import { findGateway } from '../gateway.js';
+import { operator } from '../operating.js';
 import { describeCall, print } from '../output.js';
 
 export function register(program: Command): void {
@@ -23,14 +23,8 @@ export function register(program: Command): void {
       ) => {
         const result = parseExact(flags.result ?? 'null', MAX_ARGUMENT_DEPTH);
         if (!result.ok) throw new UsageError(`--result cannot be read: ${result.problem}.`);
-        const { toolgate, token } = findGateway();
-        print(
-          flags,
-          await toolgate
-            .operator(token)
-            .settle(id, { outcome, result: result.value, comment: flags.comment }),
-          describeCall,
-        );
+        const finding = { outcome, result: result.value, comment: flags.comment };
+        print(flags, await operator().settle(id, finding), describeCall);
       },
     );
 }

@@ -1,7 +1,6 @@
 import { z } from 'zod';
 import { anyJson, callSchema } from '../../policy/call.js';
-import { word } from '../../policy/quantities.js';
-import { byId, name, names, nothing, span, type Operation } from './operation.js';
+import { byId, name, names, nothing, oneOf, span, type Operation } from './operation.js';
 
 const KINDS = ['issuer', 'approver', 'operator'] as const;
 const words = z.string().max(1024 * 1024);
@@ -32,7 +31,7 @@ export const accessOperations = {
     who: ['admin'],
     input: z.strictObject({
       name,
-      kind: word(KINDS) as z.ZodType<(typeof KINDS)[number], (typeof KINDS)[number]>,
+      kind: oneOf(KINDS),
       groups: names.default([]),
       ttl: span.optional(),
     }),

@@ -1,7 +1,6 @@
 import { z } from 'zod';
 import { anyJson, callSchema } from '../../policy/call.js';
-import { word } from '../../policy/quantities.js';
-import { byId, name, nothing, pageSize, span, type Operation } from './operation.js';
+import { byId, name, nothing, oneOf, pageSize, span, type Operation } from './operation.js';
 
 const VERDICTS = ['approve', 'reject'] as const;
 const jsonSchema = z.record(z.string(), anyJson);
@@ -81,7 +80,7 @@ export const callOperations = {
     summary: 'Approve, edit or reject a call',
     who: ['approver'],
     input: byId.extend({
-      verdict: word(VERDICTS) as z.ZodType<(typeof VERDICTS)[number], (typeof VERDICTS)[number]>,
+      verdict: oneOf(VERDICTS),
       digest: name,
       args: anyJson.optional(),
       comment: z.string().max(2000).optional(),

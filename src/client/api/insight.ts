@@ -1,14 +1,10 @@
 import { z } from 'zod';
 import { anyJson, callSchema, STATUSES } from '../../policy/call.js';
-import { word } from '../../policy/quantities.js';
 import { moment } from './moment.js';
-import { byId, name, pageSize, type Operation } from './operation.js';
+import { byId, name, oneOf, pageSize, rowsAtOnce, type Operation } from './operation.js';
 import { recordOperations } from './record.js';
 
 const who = ['operator'] as const;
-
-const oneOf = <const T extends readonly [string, ...string[]]>(words: T): z.ZodType<T[number], T[number]> =>
-  word(words) as z.ZodType<T[number], T[number]>;
 
 /** A call as a list shows it. `getCall` has the rest. */
 const callSummary = callSchema
@@ -97,7 +93,7 @@ export const insightOperations = {
     path: '/v1/calls/:id/similar',
     summary: 'Find calls like this one, the most alike first',
     who,
-    input: byId.extend({ limit: z.coerce.number<number | string>().int().min(1).max(100).default(20) }),
+    input: byId.extend({ limit: rowsAtOnce(100, 20) }),
     output: z.object({
       /** `score` is from 0 to 1. `shared` names the given call's arguments that have a value in this one. */
       calls: z.array(callSummary.extend({ score: z.number(), shared: z.array(z.string()) })),

@@ -1,7 +1,7 @@
-import { readFileSync } from 'node:fs';
 import { z } from 'zod';
 import { approvalSchema, callErrorSchema, callSchema } from '../../policy/call.js';
 import { isObject, type Json, type JsonObject } from '../../policy/json.js';
+import { version } from '../../version.js';
 import { toolListing } from './calls.js';
 import { operations } from './index.js';
 import { span, type Operation } from './operation.js';
@@ -92,9 +92,6 @@ function describe(operationId: string, { method, path, summary, who, input, outp
 
 /** The OpenAPI 3.1 document of every operation in the table. */
 export function openApiDocument(server = '/'): JsonObject {
-  const { version } = JSON.parse(readFileSync(new URL('../../../package.json', import.meta.url), 'utf8')) as {
-    version: string;
-  };
   const paths: Record<string, JsonObject> = {};
   for (const [name, operation] of Object.entries<Operation>(operations)) {
     const path = operation.path.replace(/:(\w+)/g, '{$1}');

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { parseDuration } from '../../policy/quantities.js';
+import { parseDuration, word } from '../../policy/quantities.js';
 
 /** The admin token can do what issuers and operators can. */
 export type Role = 'admin' | 'issuer' | 'approver' | 'operator' | 'session';
@@ -34,4 +34,17 @@ export const span = z.string().transform((text, context) => {
   return milliseconds ?? z.NEVER;
 });
 
-export const pageSize = z.coerce.number<number | string>().int().min(1).max(500).default(100);
+/** One of `words`, in any letter case. Its input type is the words themselves, so that the SDK offers them. */
+export function oneOf<const T extends readonly [string, ...string[]]>(
+  words: T,
+): z.ZodType<T[number], T[number]> {
+  return word(words) as z.ZodType<T[number], T[number]>;
+}
+
+/** A `limit`, which arrives as text in a query. */
+export function rowsAtOnce(most: number, usual: number): z.ZodDefault<z.ZodCoercedNumber<number | string>> {
+  return z.coerce.number<number | string>().int().min(1).max(most).default(usual);
+}
+
+export const MAX_PAGE_SIZE = 500;
+export const pageSize = rowsAtOnce(MAX_PAGE_SIZE, 100);

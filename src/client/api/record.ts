@@ -2,12 +2,10 @@ import { z } from 'zod';
 import { anyJson } from '../../policy/call.js';
 import { duration } from '../../policy/quantities.js';
 import { moment } from './moment.js';
-import { nothing, type Operation } from './operation.js';
+import { nothing, rowsAtOnce, type Operation } from './operation.js';
 
 const who = ['operator'] as const;
 const cursor = z.string().min(1).max(4000);
-const rowsAtOnce = (most: number, usual: number): z.ZodDefault<z.ZodCoercedNumber<number | string>> =>
-  z.coerce.number<number | string>().int().min(1).max(most).default(usual);
 
 export const checkpointSchema = z.strictObject({
   at: z.string(),

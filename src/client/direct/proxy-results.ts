@@ -6,7 +6,7 @@ import { withoutMedia } from '../../policy/media.js';
 import { hasEffect } from '../../policy/policy.js';
 import { callError } from '../../policy/refusals.js';
 import { excerpt } from '../../policy/suggest.js';
-import { screenResult, type Screening } from '../../screening/result.js';
+import { screenResult, withheld, type Screening } from '../../screening/result.js';
 import { scanResult } from '../../screening/scan.js';
 import { untilFresh, type CallRow, type Screened } from '../../store/calls.js';
 import { addLabels, labelsOf } from '../../store/labels.js';
@@ -43,13 +43,6 @@ export interface Showing extends Omit<Screened, 'value'> {
 }
 
 const showings = memory<Showing>();
-
-const withheld = (value: Json, rule: string, problem?: string): Screening => ({
-  screened: { value, trust: 'blocked', flags: [] },
-  labels: [],
-  rule,
-  problem,
-});
 
 async function screen(
   gate: Gate,

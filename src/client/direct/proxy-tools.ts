@@ -15,7 +15,7 @@ export interface Offer {
   inputSchema: JsonObject;
 }
 
-export const MOST_SIGHTINGS = { each: 200, all: 1000 };
+const MOST_SIGHTINGS = { each: 200, all: 1000 };
 const MAX_DEFINITION_LENGTH = 64 * 1024;
 
 const aliasTables = new WeakMap<Policy, Map<string, string>>();

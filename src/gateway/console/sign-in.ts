@@ -1,6 +1,7 @@
 import type { FastifyInstance } from 'fastify';
 import { authenticate } from '../../client/direct/authenticate.js';
 import type { Gate } from '../../client/direct/gate.js';
+import { workflowsPage } from '../../client/direct/links.js';
 import { ToolgateError } from '../../client/error.js';
 import { sameText } from '../../store/keyring.js';
 import { endSignIn, type Person } from '../../store/sign-ins.js';
@@ -46,11 +47,7 @@ export function registerSignIn(app: FastifyInstance, gate: Gate): void {
     const person = await whoIsSignedIn(gate, request);
     if (!person) return { oidc_url: oidcStartUrl(gate) };
     const { name, approver, operator, csrfToken } = person;
-    const { uiUrl, namespace = 'default' } = gate.settings.temporal ?? {};
-    const workflows =
-      operator && uiUrl
-        ? `${uiUrl.replace(/\/+$/, '')}/namespaces/${encodeURIComponent(namespace)}/workflows`
-        : undefined;
+    const workflows = (operator && workflowsPage(gate.settings)) || undefined;
     return { me: { name, approver, operator, csrf_token: csrfToken, workflows_url: workflows } };
   });
 

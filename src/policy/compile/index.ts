@@ -1,6 +1,5 @@
 import type { Definition } from '../define.js';
 import { matches } from '../grants.js';
-import { modelProblems } from '../manifest/text-guards.js';
 import type { ParsedManifest } from '../manifest/parse.js';
 import { ManifestError, type Path } from '../manifest/problems.js';
 import type { Manifest } from '../manifest/schema.js';
@@ -9,6 +8,7 @@ import { hint, nearest } from '../suggest.js';
 import { isUpstreamName } from './actions.js';
 import { entriesOf } from './entries.js';
 import { compileFacts } from './facts.js';
+import { modelProblems } from './models.js';
 import { Findings } from './names.js';
 import { compileTool } from './tool.js';
 

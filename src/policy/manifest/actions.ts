@@ -13,7 +13,7 @@ export const cel = z
   )
   .transform(String);
 
-export const textMap = z.record(z.string(), z.union([z.string(), z.number(), z.boolean()]).transform(String));
+const textMap = z.record(z.string(), z.union([z.string(), z.number(), z.boolean()]).transform(String));
 
 const http = z.strictObject({
   url: z.string().min(1),

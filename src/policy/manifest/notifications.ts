@@ -2,8 +2,8 @@ import { z } from 'zod';
 import { oneOrMore, word } from '../quantities.js';
 import { names } from './tool.js';
 
-export const APPROVAL_KINDS = ['approval_requested', 'approval_escalated'] as const;
-export const ALERT_KINDS = [
+const APPROVAL_KINDS = ['approval_requested', 'approval_escalated'] as const;
+const ALERT_KINDS = [
   'unknown_tool',
   'not_authorized',
   'in_doubt',

@@ -66,7 +66,7 @@ const delegation = approversSchema.extend({
       from: names.optional(),
       to: names.optional(),
       when: cel.optional(),
-      action: word(['allow_always', 'allow_in_safe_context', 'require_approval', 'block_always']),
+      action: callAction,
       message: z.string().optional(),
     }),
   ),

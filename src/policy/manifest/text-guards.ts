@@ -1,12 +1,7 @@
-import { Ajv, type Options, type ValidateFunction } from 'ajv';
-import { Ajv2019 } from 'ajv/dist/2019.js';
-import { Ajv2020 } from 'ajv/dist/2020.js';
-import formats from 'ajv-formats';
 import { RE2JS } from 're2js';
 import { z } from 'zod';
-import { own } from '../json.js';
 import { rate, word } from '../quantities.js';
-import type { ModelConfig } from './models.js';
+import { compileOutputSchema } from './reply-schema.js';
 
 const action = word(['allow', 'mask', 'block']);
 const phrases = z.array(z.string().trim().min(1).max(200)).max(1000);
@@ -22,20 +17,6 @@ function compiles<T>(compile: (value: T) => unknown, expected: string) {
       context.addIssue({ code: 'custom', message: `not ${expected}: ${(error as Error).message}` });
     }
   };
-}
-
-const linearRegExp = Object.assign((source: string) => RE2JS.compile(RE2JS.translateRegExp(source)), {
-  code: 're2js',
-});
-
-/** The validator for `guards.output.json_schema`. Its `pattern`s run in linear time. */
-export function compileOutputSchema(schema: Record<string, unknown>): ValidateFunction {
-  const { $schema: dialect, ...rest } = schema;
-  if (rest.$async) throw new Error('`$async` is not supported');
-  const options: Options = { strictTypes: false, strictTuples: false, code: { regExp: linearRegExp } };
-  const named = typeof dialect === 'string' ? dialect : '';
-  const Validator = named.includes('draft-0') ? Ajv : named.includes('2019-09') ? Ajv2019 : Ajv2020;
-  return formats.default(new Validator({ ...options, ownProperties: true, logger: false })).compile(rest);
 }
 
 // An agent needs the addresses and accounts that its user names, and the user needs to read them back.
@@ -113,42 +94,3 @@ const output = z
 
 export const textGuardsSchema = z.strictObject({ input: input.prefault({}), output: output.prefault({}) });
 export type TextGuards = z.output<typeof textGuardsSchema>;
-
-export interface ModelProblem {
-  path: string[];
-  message: string;
-}
-
-/** Faults that only show when `providers`, `models` and `guards` are read together. */
-export function modelProblems(config: ModelConfig & { guards: TextGuards }): ModelProblem[] {
-  const { providers, models, guards } = config;
-  const problems: ModelProblem[] = [];
-  const declared = Object.keys(providers).map((name) => `\`${name}\``);
-  const hint = declared.length > 0 ? `use ${declared.join(' or ')}, or add it` : 'add it';
-
-  const refs = { ...models, 'quarantine.questioner': models.quarantine?.questioner };
-  for (const [place, ref] of Object.entries(refs)) {
-    if (!ref) continue;
-    const path = ['models', ...place.split('.'), 'provider'];
-    const provider = own(providers, ref.provider);
-    if (!provider) {
-      problems.push({ path, message: `\`${ref.provider}\` is not a provider; ${hint} under \`providers\`` });
-    } else if (place === 'embeddings' && provider.kind === 'anthropic') {
-      const message = `\`${ref.provider}\` speaks Anthropic's API, which has no embeddings; name an OpenAI-compatible provider`;
-      problems.push({ path, message });
-    }
-  }
-
-  const needs = [
-    ['input.classifier', guards.input.classifier, 'classifier'],
-    ['input.topics.description', guards.input.topics.description, 'classifier'],
-    ['input.similarity', guards.input.similarity, 'embeddings'],
-    ['output.classifier', guards.output.classifier, 'classifier'],
-  ] as const;
-  for (const [place, used, model] of needs) {
-    if (!used || models[model]) continue;
-    const message = `\`guards.${place}\` needs a model; add \`models.${model}: { provider, model }\``;
-    problems.push({ path: ['guards', ...place.split('.')], message });
-  }
-  return problems;
-}

@@ -1,15 +1,13 @@
-import { createRequire } from 'node:module';
 import { Client, ProtocolError, SdkHttpError, type Tool } from '@modelcontextprotocol/client';
 import { z } from 'zod';
 import { isObject, type Json, type JsonObject } from '../../policy/json.js';
 import type { McpServer } from '../../policy/manifest/actions.js';
+import { version } from '../../version.js';
 import { LocalTransport } from './local.js';
 import { remoteTransport } from './remote.js';
 
 /** A tool as its server lists it. Only its name is sure to be usable. */
 export type ListedTool = JsonObject & { name: string };
-
-const { version } = createRequire(import.meta.url)('../../../package.json') as { version: string };
 
 /** Long enough for `npx` or `uvx` to fetch a server on its first start. */
 const CONNECT_MS = 120_000;
