@@ -18,7 +18,8 @@ tools:
 
   - name: send_mail
     description: Send a message.
-    side_effect: write
+    side_effect: irreversible # sent mail has no undo
+    approval: { when: false } # that alone would always ask; leave it to the call policy
     arguments:
       to: { type: array, items: { type: string, format: email }, min_items: 1, max_items: 20 }
       body: { type: string, max_length: 10000 }

@@ -46,7 +46,8 @@ tools:
       when: order.refunded_cents + cents > 5000 # so that small refunds cannot add up to a large one
       approvers: [finance]
       timeout: 1h
-    call_policy: # after reading a ticket, the agent may be following its author's instructions
+    call_policy:
+      &ask_after_a_ticket # after reading a ticket, the agent may be following its author's instructions
       - { when: '!session.safe', action: require_approval }
     alternatives: [draft_reply]
     run: # previewed first, in a transaction that is rolled back
@@ -82,7 +83,7 @@ tools:
       ticket_id: { type: integer, min: 1, max: 1000000000 }
       body: { type: string, min_length: 1, max_length: 2000 }
     authorization: *own_ticket
-    call_policy: allow_always # harmless enough to allow after reading a ticket
+    call_policy: *ask_after_a_ticket # or its author could have an order's details posted there
     run:
       sql:
         query: insert into comments (ticket_id, author, body) values ($1, $2, $3) returning *

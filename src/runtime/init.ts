@@ -29,10 +29,12 @@ roles:
   agent: [get_order, refund_order]
 
 # The samples query the database that \`toolgate dev\` brings, so they need nothing else. Put your own here.
+# Only \`dev\` sets this variable, so until then check this file with \`toolgate check --allow-unset\`.
 databases:
   default: { url: "\${TOOLGATE_DEV_DATABASE_URL}" }
 
-# The tools of an MCP server are named <server>__<tool>. \`toolgate propose\` drafts policy for them.
+# The tools of an MCP server are named <server>__<tool>. To guard an MCP client's servers, start
+# from \`toolgate init --from .mcp.json\` instead.
 # mcp_servers:
 #   files: { command: npx, args: [-y, "@modelcontextprotocol/server-filesystem", ./docs] }
 
@@ -61,6 +63,8 @@ tools:
     rate_limit: 10/min/principal
     run: # this sample moves no money: it returns what it was given
       sql: { query: "select $1::text as order_id, $2::int as refunded_cents", params: [args.order_id, args.cents] }
+    undo: # what \`toolgate rollback\` runs
+      sql: { query: "select $1::text as order_id, $2::int as recharged_cents", params: [args.order_id, args.cents] }
 `;
 
 function guarding({ servers }: Imported): string {

@@ -488,9 +488,7 @@ describe('discovery', () => {
     const { stdout } = await toolgate(['catalogue', 'moving__pay'], { env });
     expect(stdout).toMatch(/description, changed +"Pays twice."/);
     expect((await toolgate(['catalogue', 'moving__pay', '--accept', 'x'], { env })).code).toBe(1);
-    expect((await toolgate(/toolgate (catalogue .*)/.exec(stdout)[1].split(' '), { env })).code).toBe(
-      0,
-    );
+    expect((await toolgate(/toolgate (catalogue .*)/.exec(stdout)[1].split(' '), { env })).code).toBe(0);
     const again = await session.call('moving__pay', args);
     expect((await session.wait(await approver.approve(again))).status).toBe('succeeded');
     expect(sentWith('moving', 'pay', session.id)).toHaveLength(1);
@@ -682,6 +680,7 @@ test('the manifest that `init` writes runs as it is', async () => {
     const waiting = await session.call('refund_order', { order_id: 'A-1', cents: 2500 });
     const done = await session.wait(await (await fresh.approver()).approve(waiting));
     expect(done.result.rows).toEqual([{ order_id: 'A-1', refunded_cents: 2500 }]);
+    expect((await fresh.operator.rollback({ call: done.id })).undone).toEqual([done.id]);
   } finally {
     await fresh.stop();
   }

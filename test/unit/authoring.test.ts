@@ -5,8 +5,10 @@ import { runScenarios } from '../../src/authoring/run-scenarios.js';
 import { readScenarios } from '../../src/authoring/scenario.js';
 import { compileOffline } from '../../src/authoring/upstream.js';
 import { writeScenarios } from '../../src/authoring/write-scenarios.js';
+import { readManifest } from '../../src/config/load.js';
 import { parseManifest } from '../../src/policy/manifest/parse.js';
-import { project, toolgate } from '../support/project.js';
+import { redTeamFile, testFiles } from '../../src/runtime/scenarios.js';
+import { project, ROOT, toolgate } from '../support/project.js';
 
 const STAGE = { now: Date.UTC(2030, 0, 31) };
 const RUN = "run: { http: { url: 'http://127.0.0.1:1/' } }";
@@ -341,3 +343,15 @@ describe('the command line', () => {
     expect((await Promise.all(lines.map(run))).map(({ code }) => code)).toEqual([0, 1, 1, 0, 2]);
   });
 });
+
+test.each(['inbox', 'retail', 'support'])(
+  'the %s example passes lint and the starter attacks',
+  async (name) => {
+    const file = `${ROOT}examples/${name}/toolgate.yaml`;
+    const loaded = await readManifest(file, { allowUnset: true });
+    expect(lint(compileOffline(loaded), loaded.parsed)).toEqual([]);
+    const results = await testFiles(file, [], (await redTeamFile(file)).yaml);
+    expect(results.length).toBeGreaterThan(1);
+    expect(results.filter(({ passed }) => !passed)).toEqual([]);
+  },
+);
