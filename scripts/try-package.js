@@ -41,7 +41,7 @@ async function tryInstall(name, source) {
   const tools = ['typescript', '@types/node'].map((tool) => `${tool}@${devDependencies[tool]}`);
   run(cwd, 'npm', 'install', '--prefer-offline', '--loglevel=error', source, ...tools);
   run(cwd, 'npx', '--no', 'toolgate', 'init');
-  run(cwd, 'npx', '--no', 'toolgate', 'doctor');
+  run(cwd, 'npx', '--no', 'toolgate', 'check');
 
   fs.writeFileSync(join(cwd, 'agent.ts'), AGENT);
   const tsc = join(cwd, 'node_modules/typescript/bin/tsc');
@@ -88,7 +88,7 @@ async function tryInstall(name, source) {
     await closed;
   }
   console.log(
-    `From ${name}: init, doctor, dev and a call work, the types hold, and the client loads no server code.`,
+    `From ${name}: init, check, dev and a call work, the types hold, and the client loads no server code.`,
   );
 }
 

@@ -18,7 +18,7 @@ export type Progress = CallRow & { afterMs?: number };
 
 /** A verdict older than this is made afresh before anything is dispatched. */
 const FRESH_MS = 10_000;
-export const MAX_ATTEMPTS = 3;
+const MAX_ATTEMPTS = 3;
 
 const LOST = {
   kind: 'unknown',

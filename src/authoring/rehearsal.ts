@@ -6,6 +6,7 @@ import { toolFor } from '../policy/decide.js';
 import type { Decision, Question } from '../policy/decision.js';
 import type { Caller } from '../policy/grants.js';
 import { isObject, leavesOf, own, textOf, type Json, type JsonObject } from '../policy/json.js';
+import { withoutMedia } from '../policy/media.js';
 import { judge, type Lookups } from '../policy/judge.js';
 import { HANDOFF_TOOL, hasEffect, type Policy, type Tool } from '../policy/policy.js';
 import { originOf, type Source } from '../policy/provenance.js';
@@ -148,7 +149,11 @@ export class Rehearsal {
     }
     for (const label of labels) this.#labels = { [label]: { call, tool: tool.name }, ...this.#labels };
     if (result && result.trust !== 'blocked' && result.trust !== 'dual_llm')
-      this.#sources.push({ kind: result.trust, text: textOf(result.value), echo: textOf(decision.args) });
+      this.#sources.push({
+        kind: result.trust,
+        text: textOf(withoutMedia(result.value)),
+        echo: textOf(decision.args),
+      });
   }
 
   #trusts(value: string): boolean {
@@ -184,7 +189,8 @@ export class Rehearsal {
     const sensitive: Label[] = actions.has('sensitive') ? ['sensitive'] : [];
     if (actions.has('blocked')) return { trust: 'blocked', labels: [] };
     if (actions.has('dual_llm')) return { trust: 'dual_llm', labels: sensitive };
-    const untrusted = actions.has('untrusted') || (tool.scan && scanForInjection(textOf(value)).length > 0);
+    const untrusted =
+      actions.has('untrusted') || (tool.scan && scanForInjection(textOf(withoutMedia(value))).length > 0);
     const labels: Label[] = untrusted ? ['untrusted', ...sensitive] : sensitive;
     return { trust: labels[0] ?? 'safe', labels };
   }

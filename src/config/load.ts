@@ -28,6 +28,11 @@ export interface Loaded {
   modulePath?: string;
 }
 
+/** Lets a manifest that uses the database of `dev` be read while none runs. It names a socket that is not there. */
+export const DEV_NOT_STARTED = {
+  TOOLGATE_DEV_DATABASE_URL: 'postgres:///toolgate?host=/toolgate-dev-is-not-running',
+};
+
 const firstHashes = new Map<string, string>();
 
 async function importModule(path: string): Promise<{ definitions: Definition[]; hash: string }> {
@@ -44,7 +49,7 @@ async function importModule(path: string): Promise<{ definitions: Definition[]; 
 /** Reads a manifest and checks its shape, without running its module. */
 export async function readSource(
   file: string,
-  { env = process.env, allowUnset }: LoadOptions = {},
+  { env = { ...DEV_NOT_STARTED, ...process.env }, allowUnset }: LoadOptions = {},
 ): Promise<Pick<Loaded, 'source' | 'parsed'>> {
   if (!existsSync(file))
     throw new ManifestError([

@@ -44,7 +44,7 @@ export class Policies {
   reload(): Promise<Policy> {
     return this.#inTurn(async () => {
       const { file, store, log, vet } = this.options;
-      const loaded = await readManifest(file, this.options);
+      const loaded = await readManifest(file, { ...this.options, env: this.options.env ?? process.env });
       const discovered = await discoveredTools(store);
       const policy = compilePolicy(loaded.parsed, { ...loaded, discovered });
       await vet?.(policy);

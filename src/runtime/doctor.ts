@@ -4,7 +4,7 @@ import { promisify } from 'node:util';
 import { Connection } from '@temporalio/client';
 import pg from 'pg';
 import { readText } from '../config/files.js';
-import { loadPolicy } from '../config/load.js';
+import { DEV_NOT_STARTED, loadPolicy } from '../config/load.js';
 import { settingsFromEnv, type Env, type Settings } from '../config/settings.js';
 import { postgresBinaries } from '../dev/postgres-binaries.js';
 import { findTemporal } from '../dev/temporal-binary.js';
@@ -55,11 +55,7 @@ export async function diagnose(config: string, env: Env): Promise<Finding[]> {
     });
     return process.versions.node;
   });
-  const policy = await checkManifest(
-    check,
-    config,
-    deployed ? env : { TOOLGATE_DEV_DATABASE_URL: 'postgres://not-started', ...env },
-  );
+  const policy = await checkManifest(check, config, deployed ? env : { ...DEV_NOT_STARTED, ...env });
   if (deployed) await checkDeployment(check, config, env, policy);
   else await checkEmbedded(check, env);
   return findings;

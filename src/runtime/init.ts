@@ -29,7 +29,6 @@ roles:
   agent: [get_order, refund_order]
 
 # The samples query the database that \`toolgate dev\` brings, so they need nothing else. Put your own here.
-# Only \`dev\` sets this variable, so until then check this file with \`toolgate check --allow-unset\`.
 databases:
   default: { url: "\${TOOLGATE_DEV_DATABASE_URL}" }
 

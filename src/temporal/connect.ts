@@ -7,7 +7,7 @@ import { createCodec, parseCodecKeys } from './codec.js';
 export const DEFAULT_TASK_QUEUE = 'toolgate';
 const KEYWORD = 2;
 
-export function dataConverterFor({ codecKeys }: TemporalSettings): DataConverter {
+function dataConverterFor({ codecKeys }: TemporalSettings): DataConverter {
   return codecKeys ? { payloadCodecs: [createCodec(parseCodecKeys(codecKeys))] } : {};
 }
 

@@ -6,12 +6,9 @@ import { isObject } from '../policy/json.js';
 import { MAX_RESULT_DEPTH } from '../policy/limits.js';
 import { fillText, fillUrl } from '../policy/template.js';
 import { unsendable, type ActionOf, type Invocation } from './invocation.js';
-import { describeError, MAX_RESULT_BYTES, type Outcome } from './outcome.js';
+import { describeError, MAX_RESULT_BYTES, NEVER_SENT, type Outcome } from './outcome.js';
 
 const MAX_REDIRECTS = 5;
-/** Errors that can only arise before any byte of the request has left. */
-const NEVER_SENT =
-  /^(ECONNREFUSED|ENOTFOUND|EAI_AGAIN|UND_ERR_CONNECT_TIMEOUT|UND_ERR_INVALID_ARG|ERR_TLS_CERT_ALTNAME_INVALID)$|CERT/;
 
 interface Prepared {
   url: URL;

@@ -30,3 +30,7 @@ export function describeError(error: unknown): string {
   if (!(error instanceof Error)) return String(error);
   return `${error.stack ?? error.message}${error.cause ? `\ncaused by: ${describeError(error.cause)}` : ''}`;
 }
+
+/** Network errors that can only arise before any byte of a request has left. "Host unreachable" can come later too. */
+export const NEVER_SENT =
+  /^(ECONNREFUSED|ENOTFOUND|EAI_AGAIN|UND_ERR_CONNECT_TIMEOUT|UND_ERR_INVALID_ARG)$|CERT/;

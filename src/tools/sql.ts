@@ -7,7 +7,7 @@ import { timedOut, unsendable, type ActionOf, type Invocation } from './invocati
 import { describeError, MAX_RESULT_BYTES, type Fault, type Outcome } from './outcome.js';
 import { bindable, exactTypes } from './sql-types.js';
 
-export const EFFECTS_TABLE =
+const EFFECTS_TABLE =
   'create table if not exists toolgate_effects (key text primary key, result text, created_at timestamptz not null default now())';
 
 interface Statement {

@@ -21,8 +21,7 @@ export function register(program: Command): void {
       let forget = (): void => undefined;
       const start = async (): Promise<RunningDev> => {
         // A mistake in the manifest should not cost a start of the servers.
-        const env = { ...process.env, TOOLGATE_DEV_DATABASE_URL: 'postgres://not-started-yet' };
-        await readSource(flags.config, { env });
+        await readSource(flags.config);
         const { startDev } = await import('../../runtime/dev.js');
         return startDev({ ...flags, onProgress: (line) => console.error(line) });
       };

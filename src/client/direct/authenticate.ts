@@ -48,7 +48,7 @@ export async function authenticate(gate: Gate, token: string | undefined): Promi
   return { kind: key.kind, id: key.id, name: key.name, groups: key.groups };
 }
 
-export function isAllowed({ kind }: Actor, who: readonly Role[]): boolean {
+function isAllowed({ kind }: Actor, who: readonly Role[]): boolean {
   return who.includes(kind) || (kind === 'admin' && (who.includes('issuer') || who.includes('operator')));
 }
 

@@ -1,6 +1,6 @@
-import { createRequire } from 'node:module';
 import { Server, type CallToolRequestParams, type CallToolResult } from '@modelcontextprotocol/server';
 import { sessionOf, type Asking } from '../../client/direct/gate.js';
+import { version } from '../../version.js';
 import type { ToolgateError } from '../../client/error.js';
 import { EVIDENCE_PROMPT } from '../../guards/evidence.js';
 import type { Json } from '../../policy/json.js';
@@ -17,8 +17,6 @@ export interface Exchange {
   args?: Json;
   explain(error: unknown): ToolgateError;
 }
-
-const { version } = createRequire(import.meta.url)('../../../package.json') as { version: string };
 
 async function callTool(
   exchange: Exchange,

@@ -9,8 +9,6 @@ import { UNREADABLE } from './wire.js';
 
 /** An internal error, or a relay's lost connection or time-out: like an HTTP 5xx, they can follow the effect. */
 const SAYS_NOTHING = new Set([-32603, -32000, -32001]);
-const NEVER_CONNECTED =
-  /^(ECONNREFUSED|ENOTFOUND|EAI_AGAIN|EHOSTUNREACH|ENETUNREACH|UND_ERR_CONNECT_TIMEOUT)$/;
 
 function unavailable(server: string, reason: string): Outcome {
   const note = "The tool's server is not available.";
@@ -42,7 +40,7 @@ function outcomeOfError(error: unknown, server: string, connection: Connection):
   const code = error instanceof SdkError ? error.code : undefined;
   if (code === SdkErrorCode.InvalidResult) return { kind: 'unreadable', reason: 'it is not an MCP result' };
   const { cause } = error as { cause?: NodeJS.ErrnoException };
-  if (code === SdkErrorCode.NotConnected || NEVER_CONNECTED.test(cause?.code ?? ''))
+  if (code === SdkErrorCode.NotConnected || NEVER_SENT.test(cause?.code ?? ''))
     return unavailable(server, reason);
   return { kind: 'unknown', code: 'unavailable', note: "The tool's server did not answer.", detail };
 }
