@@ -2,7 +2,7 @@ import { ProtocolError, SdkError, SdkErrorCode, SdkHttpError } from '@modelconte
 import { valueOf } from '../../policy/cel/expression.js';
 import { isObject, type JsonObject } from '../../policy/json.js';
 import { timedOut, unsendable, type ActionOf, type Invocation } from '../invocation.js';
-import type { Outcome } from '../outcome.js';
+import { NEVER_SENT, type Outcome } from '../outcome.js';
 import type { Connection } from './connection.js';
 import { reasonOf, type Upstream } from './upstream.js';
 import { UNREADABLE } from './wire.js';
