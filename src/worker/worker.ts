@@ -33,6 +33,11 @@ export interface RunningWorker {
 
 const BUNDLE = fileURLToPath(new URL('../../dist/workflow-bundle.js', import.meta.url));
 
+// The SDK stops workflow code that has run for 5 s by the clock. A process that was frozen for that long looks the
+// same, and stopping it there can abort Node. Our workflows have no loop without an await, so nothing is lost.
+// The SDK reads this option and does not list it.
+const OUTLAST_A_FREEZE = { isolateExecutionTimeout: '24h' };
+
 export async function startWorker({
   settings,
   store,
@@ -71,6 +76,7 @@ export async function startWorker({
       // How long a signal waits for a worker that has died before another takes it.
       stickyQueueScheduleToStartTimeout: 3000,
       maxHeartbeatThrottleInterval: 2000,
+      ...OUTLAST_A_FREEZE,
     });
     workers.push(worker);
     workflows.hosted.add(taskQueue);
