@@ -18,7 +18,14 @@ export function callerWith(changes = {}) {
 }
 
 export function ask(policy, args: unknown, { caller = {}, ...question } = {}) {
-  return decide(policy, { caller: callerWith(caller), tool: 't', args, labels: {}, now: Date.UTC(2026, 0, 1), ...question });
+  return decide(policy, {
+    caller: callerWith(caller),
+    tool: 't',
+    args,
+    labels: {},
+    now: Date.UTC(2026, 0, 1),
+    ...question,
+  });
 }
 
 /** A verdict in one word: the code of a denial, or else the verdict. */
