@@ -192,7 +192,7 @@ test('any sequence of votes, edits, retries and stops leaves a call where the ru
     const model = { status: 'pending_approval', votes: new Set(), n: 0 };
     for (const [name, who] of moves) {
       const open = model.status === 'pending_approval';
-      await {
+      const make = {
         approve: () => approvers[who].approve(call),
         edit: () => approvers[who].approve(call, { args: { n: model.n + 1 } }),
         stale: () => approvers[who].approve({ ...call, digest: 'old' }),
@@ -201,9 +201,8 @@ test('any sequence of votes, edits, retries and stops leaves a call where the ru
         cancel: () => agent.cancel(call.id),
         disable: () => stack.operator.disable({ session: agent.id }),
         rollback: () => stack.operator.rollback({ session: agent.id }),
-      }
-        [name]()
-        .catch((error) => expect([error.status, open && name !== 'stale']).toEqual([409, false]));
+      }[name];
+      await make().catch((error) => expect([error.status, open && name !== 'stale']).toEqual([409, false]));
 
       if (open && name === 'edit') Object.assign(model, { votes: new Set([who]), n: model.n + 1 });
       if (open && name === 'approve' && model.votes.add(who).size === 2) model.status = 'succeeded';
