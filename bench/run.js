@@ -15,7 +15,7 @@ import { ratiosOf } from './report/targets.js';
 import { Rig } from './rig/rig.js';
 
 // Those that leave the servers burdened come last.
-const GROUPS = [decisions, latency, throughput, proxy, session, soak, stored, waiting];
+const GROUPS = [decisions, latency, throughput, proxy, session, stored, waiting, soak];
 
 function interruption(minutes) {
   return new Promise((_, reject) => {
