@@ -1,7 +1,7 @@
 import { execFile } from 'node:child_process';
 import { resolve } from 'node:path';
 import { promisify } from 'node:util';
-import { Connection } from '@temporalio/client';
+import type { Connection } from '@temporalio/client';
 import pg from 'pg';
 import { readText } from '../config/files.js';
 import { DEV_NOT_STARTED, loadPolicy } from '../config/load.js';
@@ -13,6 +13,7 @@ import type { Policy } from '../policy/policy.js';
 import { Keyring } from '../store/keyring.js';
 import { knownMigrations } from '../store/migrate.js';
 import { connectTemporal, DEFAULT_TASK_QUEUE } from '../temporal/connect.js';
+import { plainConnector } from '../temporal/plain-connection.js';
 import { SEARCH_ATTRIBUTES } from '../workflows/search-attributes.js';
 
 export interface Finding {
@@ -116,7 +117,7 @@ async function checkDeployment(
   const { temporal = {} } = settings;
   const reached: Partial<Awaited<ReturnType<typeof connectTemporal<Connection>>>> = {};
   const known = await check('temporal', async () => {
-    const { client } = Object.assign(reached, await connectTemporal(temporal, Connection));
+    const { client } = Object.assign(reached, await connectTemporal(temporal, plainConnector));
     const { namespace } = client.options;
     await client.workflowService.describeNamespace({ namespace }).catch((cause: Error) => {
       throw new Error(

@@ -1,4 +1,3 @@
-import { Connection } from '@temporalio/client';
 import type { Logger } from 'pino';
 import type { Gate } from '../client/direct/gate.js';
 import { directTransport } from '../client/direct/perform.js';
@@ -11,6 +10,7 @@ import { newToken } from '../store/keyring.js';
 import { openStore } from '../store/store.js';
 import { startTracing } from '../telemetry/tracing.js';
 import { connectTemporal, DEFAULT_TASK_QUEUE, ensureSearchAttributes } from '../temporal/connect.js';
+import { plainConnector } from '../temporal/plain-connection.js';
 import { Workflows } from '../temporal/workflows.js';
 import { createLog } from './log.js';
 
@@ -87,7 +87,7 @@ export async function startToolgate(
         `add these Keyword search attributes to the Temporal namespace, or no call can start: ${missing.join(', ')}`,
       );
     const native = hosting && (await connectTemporal(temporal, hosting.nativeConnector(log)));
-    const { client, connection } = native ?? (await connectTemporal(temporal, Connection));
+    const { client, connection } = native ?? (await connectTemporal(temporal, plainConnector));
     closers.push(() => connection.close());
     const workflows = new Workflows(client, store.keyring, temporal.taskQueue ?? DEFAULT_TASK_QUEUE);
     const gate: Gate = { settings, store, policies, workflows, log };

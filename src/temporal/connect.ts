@@ -1,8 +1,9 @@
-import { Client, Connection, type ConnectionLike } from '@temporalio/client';
+import { Client, type ConnectionLike } from '@temporalio/client';
 import type { DataConverter } from '@temporalio/common';
 import type { TemporalSettings } from '../config/settings.js';
 import { SEARCH_ATTRIBUTES } from '../workflows/search-attributes.js';
 import { createCodec, parseCodecKeys } from './codec.js';
+import { plainConnector } from './plain-connection.js';
 
 export const DEFAULT_TASK_QUEUE = 'toolgate';
 const KEYWORD = 2;
@@ -13,7 +14,7 @@ function dataConverterFor({ codecKeys }: TemporalSettings): DataConverter {
 
 type Connector<C> = { connect(options: Pick<TemporalSettings, 'address' | 'apiKey' | 'tls'>): Promise<C> };
 
-/** Connects with `Connection`, or with the worker's `NativeConnection`, which eager starts need. */
+/** Connects with `plainConnector`, or with the worker's `NativeConnection`, which eager starts need. */
 export async function connectTemporal<C extends ConnectionLike>(
   settings: TemporalSettings,
   connector: Connector<C>,
@@ -31,7 +32,7 @@ export async function connectTemporal<C extends ConnectionLike>(
 
 /** Adds the search attributes where the server lets clients do that. Returns those that are known to be still missing. */
 export async function ensureSearchAttributes(settings: TemporalSettings): Promise<string[]> {
-  const { connection, client } = await connectTemporal(settings, Connection);
+  const { connection, client } = await connectTemporal(settings, plainConnector);
   const { namespace } = client.options;
   try {
     await connection.workflowService.describeNamespace({ namespace }).catch((error: Error) => {

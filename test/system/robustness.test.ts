@@ -286,6 +286,18 @@ describe('a gateway in trouble', () => {
     }
   });
 
+  test('can be stopped while it is still retrying Temporal, and leaves no retry behind', async () => {
+    const { settings } = stack;
+    const line = await relay(settings.temporal.address);
+    const temporal = { ...settings.temporal, address: line.address };
+    const cutOff = await startToolgate({ ...settings, temporal }, { log });
+    line.cut();
+    const asking = cutOff.gate.workflows.client.workflowService.getSystemInfo({}).catch((error) => error);
+    await new Promise((resolve) => setTimeout(resolve, 300));
+    await cutOff.stop();
+    expect((await asking).message).toMatch(/UNAVAILABLE/);
+  });
+
   test.each(['temporal', 'postgres'])(
     'that loses %s answers 503, runs nothing, and leaves the key free',
     async (part) => {

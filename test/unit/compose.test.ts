@@ -52,7 +52,8 @@ test('a service is awaited until it is healthy, or until it has finished if it r
 test('no secret has a default', () => {
   const secrets = services
     .flatMap(({ environment }) => Object.entries(environment))
-    .filter(([name]) => /PASSWORD|PWD|SECRET|TOKEN|DATABASE_URL/.test(name));
+    // One with no value at all is optional, and is passed on only if it is set.
+    .filter(([name, value]) => /PASSWORD|PWD|SECRET|TOKEN|DATABASE_URL/.test(name) && value !== null);
   expect(secrets.length).toBeGreaterThan(0);
   for (const [, value] of secrets) {
     expect(value).toMatch(/\$\{\w+:\?/);

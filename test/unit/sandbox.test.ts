@@ -477,7 +477,7 @@ describe('an isolated TypeScript tool', () => {
     ['refuse', 'run', { kind: 'failed', code: 'tool_error', said: 'No such invoice.' }],
     ['bug', 'run', { kind: 'unknown', detail: expect.stringContaining('TypeError: a bug') }],
     ['exit', 'run', { kind: 'unknown' }],
-    ['bigint', 'run', { kind: 'unreadable' }],
+    ['bigint', 'run', { kind: 'done', value: '1' }],
   ])('%s.%s ends as it should', async (tool, action, expected) => {
     expect(await call(tool, { action })).toMatchObject(expected);
   });
