@@ -34,6 +34,11 @@ export interface Patience {
 export const atRest = ({ state }: CallRow): boolean => statusOf(state) !== 'running';
 export const finished = ({ state }: CallRow): boolean => isFinished(statusOf(state));
 
+/** What makes two calls the same call. `args` are the converted ones, where they could be read. */
+export function requestHashOf(tool: string, args: Json | undefined): string {
+  return hashOf([tool, args]);
+}
+
 /** Waits for a call to reach a state, holding no database connection, and returns it as it then stands. */
 export async function awaitCall(
   { store }: Gate,
@@ -122,7 +127,7 @@ async function record(
   const name = excerpt(submission.tool, 128);
   const tool = toolFor(gate.policies.current, { caller: session, tool: name, mode });
   const read = tool?.readArguments(args);
-  const requestHash = hashOf([name, read?.ok ? read.args : args]);
+  const requestHash = requestHashOf(name, read?.ok ? read.args : args);
   const call: NewCall = {
     id,
     sessionId: session.id,

@@ -1,7 +1,6 @@
 import { sessionOf, type Asking } from '../../client/direct/gate.js';
-import { awaitCall, finished, submit, type Submission } from '../../client/direct/submit.js';
+import { requestHashOf, awaitCall, finished, submit, type Submission } from '../../client/direct/submit.js';
 import { toolFor } from '../../policy/decide.js';
-import { hashOf } from '../../policy/json.js';
 import type { CallRow } from '../../store/calls.js';
 import { abandonWait, findUncollected, markCollected, markUncollected } from '../../store/uncollected.js';
 
@@ -40,7 +39,9 @@ export async function callOrCollect(
   const read = toolFor(gate.policies.current, { caller: session, tool, mode: 'execute' })?.readArguments(
     args,
   );
-  const earlier = read?.ok ? await findUncollected(store, session.id, hashOf([tool, read.args])) : undefined;
+  const earlier = read?.ok
+    ? await findUncollected(store, session.id, requestHashOf(tool, read.args))
+    : undefined;
   let id = earlier;
   if (id === undefined) {
     const call = await start(PROMPT_MS);
