@@ -52,7 +52,13 @@ export function outboundDispatcher(): Dispatcher | undefined {
   return namesProxy(process.env) ? shared : undefined;
 }
 
-/** `fetch`, through the same proxies. */
-export const outboundFetch: typeof fetch = (url, init) =>
+export function fetchThrough(
+  dispatcher: Dispatcher | undefined,
+  ...[url, init]: Parameters<typeof fetch>
+): Promise<Response> {
   // Node's types describe the copy of undici inside it, which takes this one's dispatchers.
-  fetch(url, { ...init, dispatcher: outboundDispatcher() as unknown as RequestInit['dispatcher'] });
+  return fetch(url, { ...init, dispatcher: dispatcher as unknown as RequestInit['dispatcher'] });
+}
+
+/** `fetch`, through the same proxies. */
+export const outboundFetch: typeof fetch = (url, init) => fetchThrough(outboundDispatcher(), url, init);

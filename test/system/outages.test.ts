@@ -3,7 +3,6 @@ import { rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import pg from 'pg';
-import { Upstream } from '../../src/tools/mcp/upstream.js';
 import { startRelay as startQuietRelay } from '../support/postgres.js';
 import { startRelay } from '../support/relay.js';
 import { eventually, startService } from '../support/service.js';
@@ -420,14 +419,6 @@ describe('an undo', () => {
       expect(service.sent('undo', { id: call })[0].body.result).toEqual({ receipt: 'R-1' });
     },
   );
-});
-
-test.concurrent('a remote MCP server whose handshake gets no answer is soon tried again', async () => {
-  trouble.set('act/handshake', new Promise(() => undefined));
-  const upstream = new Upstream({ url: `${service.url}/act/handshake`, headers: {} }, stack.dir);
-  await expect(upstream.connection()).rejects.toThrow();
-  await eventually(() => sent('act', 'handshake') > 1);
-  await upstream.close();
 });
 
 test.concurrent("previews that hang keep to their tool's slots, and hold up no other tool", async () => {

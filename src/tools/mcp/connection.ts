@@ -24,6 +24,14 @@ function isListed(tool: Json): tool is ListedTool {
   return isObject(tool) && typeof tool.name === 'string' && /^[^\p{Cc}\p{Cs}]{1,512}$/u.test(tool.name);
 }
 
+function within(ms: number, handshake: Promise<void>): Promise<void> {
+  return new Promise((resolve, reject) => {
+    const timer = setTimeout(() => reject(new Error(`its handshake timed out after ${ms / 1000} s`)), ms);
+    void handshake.then(resolve, reject).finally(() => clearTimeout(timer));
+    timer.unref();
+  });
+}
+
 export interface ConnectionEvents {
   onToolsChanged(): void;
   onClosed(): void;
@@ -129,7 +137,8 @@ export class Connection {
     let cause: unknown;
     const transport = this.#local ?? remoteTransport(this.spec, (error) => (cause = error), this.signIn);
     const timeout = this.#local ? CONNECT_MS : REMOTE_CONNECT_MS;
-    await client.connect(transport, { timeout }).catch((error: unknown) => {
+    // The SDK times only its requests, and would wait for ever on a notification or for an event stream to open.
+    await within(timeout, client.connect(transport, { timeout })).catch((error: unknown) => {
       throw error instanceof SseError ? (cause ?? error) : error;
     });
     // An SSE session lasts as long as its stream. The SDK would open another, and use it with no handshake.

@@ -6,7 +6,7 @@ import {
   type FetchLike,
   type Transport,
 } from '@modelcontextprotocol/client';
-import { OutboundAgent } from '../../outbound/agent.js';
+import { fetchThrough, OutboundAgent } from '../../outbound/agent.js';
 import type { McpServer } from '../../policy/manifest/actions.js';
 import { keptExact, linesOf } from './wire.js';
 
@@ -18,13 +18,13 @@ async function* checked(body: AsyncIterable<Uint8Array>, isStream: boolean): Asy
 }
 
 /** Bounds what is read, and follows a redirect only within one origin: `headers` usually hold a credential. */
-const guardedFetch: FetchLike = async (url, init) => {
-  let response = await fetch(url, { ...init, redirect: 'manual' });
+async function guardedFetch(agent: OutboundAgent, url: string | URL, init?: RequestInit): Promise<Response> {
+  let response = await fetchThrough(agent, url, { ...init, redirect: 'manual' });
   if (response.status === 307 || response.status === 308) {
     const target = new URL(response.headers.get('location') ?? '', url);
     if (target.origin === new URL(url).origin) {
       await response.body?.cancel();
-      response = await fetch(target, { ...init, redirect: 'manual' });
+      response = await fetchThrough(agent, target, { ...init, redirect: 'manual' });
     }
   }
   const { body, status, statusText, headers } = response;
@@ -39,7 +39,7 @@ const guardedFetch: FetchLike = async (url, init) => {
     cancel: () => void chunks.return(undefined).catch(() => undefined),
   });
   return new Response(stream, { status, statusText, headers });
-};
+}
 
 /** The SDK's own errors lose the headers that say when to come back and how to sign in, and over SSE the status too. */
 async function refusal(response: Response): Promise<SdkHttpError> {
@@ -68,6 +68,7 @@ export interface SignIn {
 }
 
 async function signedFetch(
+  agent: OutboundAgent,
   to: string | URL,
   init: RequestInit | undefined,
   bearer: Bearer,
@@ -75,7 +76,7 @@ async function signedFetch(
   const send = (token: string | undefined): Promise<Response> => {
     const headers = new Headers(init?.headers);
     if (token) headers.set('authorization', `Bearer ${token}`);
-    return guardedFetch(to, { ...init, headers });
+    return guardedFetch(agent, to, { ...init, headers });
   };
   const token = await bearer();
   const response = await send(token);
@@ -96,13 +97,13 @@ export function remoteTransport(
   const isSse = type === 'sse';
   // Sockets of its own. In a shared pool, each new connection would be handed another that a fail-over left half open.
   const agent = new OutboundAgent();
-  const dispatcher = agent as unknown as RequestInit['dispatcher'];
-  const fetch: FetchLike = async (to, given) => {
-    const init = { ...given, dispatcher };
+  const send: FetchLike = async (to, init = {}) => {
     try {
       const listens = !isSse && init.method === 'GET' && !new Headers(init.headers).has('last-event-id');
       if (listens && signIn?.quiet) return new Response(null, { status: 405 });
-      const response = await (signIn ? signedFetch(to, init, signIn.bearer) : guardedFetch(to, init));
+      const response = await (signIn
+        ? signedFetch(agent, to, init, signIn.bearer)
+        : guardedFetch(agent, to, init));
       const { ok, status } = response;
       // The SDK reads a 400's body for an error of the protocol, and does without the optional stream.
       if (ok || (!isSse && (status === 400 || init.method !== 'POST'))) return response;
@@ -112,7 +113,7 @@ export function remoteTransport(
       throw error;
     }
   };
-  const options = { requestInit: { headers }, fetch };
+  const options = { requestInit: { headers }, fetch: send };
   const transport = isSse
     ? new SSEClientTransport(new URL(url), options)
     : new StreamableHTTPClientTransport(new URL(url), options);
