@@ -95,6 +95,13 @@ beforeAll(async () => {
     create server far foreign data wrapper postgres_fdw options (host '127.0.0.1', port '${port}', dbname '${shop.name}');
     create user mapping for current_user server far options (user '${username}', password '${password}');
     create foreign table far_big (id int) server far options (table_name 'big');
+    create function purge_far() returns trigger language plpgsql as 'begin delete from far_big; return old; end';
+    create view front as select 1 as id;
+    create trigger front instead of delete on front for each row execute function purge_far();
+    create table mirrored as select 1 as id;
+    create function mirror() returns trigger language plpgsql as
+      'begin delete from parts; insert into parts values (1, true); return null; end';
+    create trigger mirror after update on mirrored for each row execute function mirror();
     create table docs as select 1 as folder, 'u2' as owner; create table folders as select 1 as id, 'u1' as owner;
     create type hat as enum ('admin', 'staff'); create domain cents as int;
     create table people (name text, status char(10), hats hat[], addresses inet[], born date, expires timestamp, seen timestamptz);
@@ -173,6 +180,8 @@ describe('row counts', () => {
   test.each([
     ['update big set owner = 1 where id <= 2', 2],
     ['update parts set open = not open', 1],
+    ['update mirrored set id = 1', 3],
+    ['select count(lo_create(0)) from generate_series(1, 7)', 7],
     ['select by_scratch()', 1],
     ['select 1', 0],
   ])('%s counts %i, also on a connection that has just written', async (query, affected) => {
@@ -188,6 +197,7 @@ describe('row counts', () => {
       'with gone as (delete from far_big where id < 9 returning id) select count(*) from gone',
       /foreign table/,
     ],
+    ['delete from front', /foreign table/],
     [`select set_config('track_counts', 'off', true), purge()`, /track_counts/],
   ])('%s cannot be counted: it passes no limit, and shows no number', async (query, why) => {
     expect(await run(query)).toMatchObject({ kind: 'failed', note: expect.stringMatching(why) });
