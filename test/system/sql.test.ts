@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { join } from 'node:path';
+import pg from 'pg';
 import { scopeOf } from '../../src/policy/cel/expression.js';
 import { diagnose } from '../../src/setup/doctor.js';
 import { SqlBackend } from '../../src/tools/sql/backend.js';
@@ -43,6 +44,7 @@ let stack: Stack, shop, network, role: string, env;
 const backend = new SqlBackend();
 const count = async (from: string) => Number((await shop.sql(`select count(*) from ${from}`))[0].count);
 const fill = () => shop.sql('insert into big select generate_series(1, 5000), 1 on conflict do nothing');
+const withSetting = (setting: string) => withUrl(shop.url, { search: `options=-c ${setting}` });
 
 /** One dispatch to the back end, as a worker makes it. */
 function run(query: string, options = {}) {
@@ -158,6 +160,27 @@ describe('the table of keys', () => {
     expect((await insert('write')).kind).toBe('done');
     expect(await count(`log where name = 'granted'`)).toBe(1);
   });
+
+  test('row-level security on it is passed by a user who may, and is otherwise named in the preview', async () => {
+    const insert = (options) => run(`insert into log values ('secured')`, { role, ...options });
+    await shop.sql('alter table toolgate_effects enable row level security');
+    expect((await insert({})).kind).toBe('done');
+    const { note } = await insert({ url: env.LOCKED, mode: 'preview' });
+    await shop.sql(/create policy .*;/.exec(note)[0]);
+    expect((await insert({ url: env.LOCKED })).kind).toBe('done');
+    expect(await count(`log where name = 'secured'`)).toBe(2);
+  });
+
+  test('is still found after a query has changed the search path', async () => {
+    await run(`insert into log values ('tenant', set_config('search_path', 'tenant', true))`);
+    expect(await count(`log where name = 'tenant'`)).toBe(1);
+  });
+
+  test('does not make serializable writes conflict', async () => {
+    const url = withSetting('default_transaction_isolation=serializable');
+    await Promise.all([1, 2, 3, 4].map(() => run(`insert into log select 'serial' from pg_sleep(0.2)`, { url })));
+    expect(await count(`log where name = 'serial'`)).toBe(4);
+  });
 });
 
 describe('row counts', () => {
@@ -248,6 +271,11 @@ describe('values', () => {
     ]);
   });
 
+  test('a float keeps its digits on a connection that rounds them', async () => {
+    const options = { mode: 'read', url: withSetting('extra_float_digits=0') };
+    expect((await run('select 1234567.9::real as x', options)).value.rows).toEqual([{ x: 1234567.9 }]);
+  });
+
   test('an array of any type is a list, and a list reaches a procedure as the JSON that it takes', async () => {
     const query = `select $1::hat[] as hats, '{{1,null}}'::cents[] as cents, '{a}'::char(3)[] as codes, point(1, 2)`;
     expect((await run(query, { mode: 'read', values: [['staff']] })).value.rows).toEqual([
@@ -321,7 +349,7 @@ describe('faults', () => {
   test('a link that breaks before the commit is a certain failure, and a fence stops that attempt only', async () => {
     const relay = await startRelay(shop.url);
     relay.tamper = (chunk, { client, server }) =>
-      chunk.includes('update toolgate_effects set result') && Boolean([client.destroy(), server.destroy()]);
+      chunk.includes('"affected":1') && Boolean([client.destroy(), server.destroy()]);
     const attempt = { key: 'broken', values: ['broken'] };
     expect(await run(insert, { ...attempt, url: relay.url })).toMatchObject({ kind: 'failed', outage: true });
     relay.stop();
@@ -341,7 +369,7 @@ describe('faults', () => {
   });
 
   test('a mistake is no outage, and a read-only server is one', async () => {
-    const readOnly = withUrl(shop.url, { search: 'options=-c default_transaction_read_only=on' });
+    const readOnly = withSetting('default_transaction_read_only=on');
     const outcomes = await Promise.all([
       run('insert into log values ($1, $2)', { values: ['short'] }),
       run(insert, { values: ['x'], url: withUrl(shop.url, { password: 'wrong' }) }),
@@ -354,6 +382,22 @@ describe('faults', () => {
       ['failed', undefined],
       ['failed', true],
     ]);
+  });
+
+  test('a commit waits for the disk on a connection that would not', async () => {
+    const url = withSetting('synchronous_commit=off');
+    await run(`insert into log values ('flushed', current_setting('synchronous_commit'))`, { url });
+    expect(await shop.sql(`select note from log where name = 'flushed'`)).toEqual([{ note: 'local' }]);
+  });
+
+  test("a lock that outlasts the connection's `lock_timeout` is an outage", async () => {
+    const holder = new pg.Client(shop.url);
+    await holder.connect();
+    await holder.query('begin; lock log');
+    const outcome = await run(insert, { values: ['locked'], url: withSetting('lock_timeout=10') });
+    await holder.end();
+    expect(outcome).toMatchObject({ kind: 'failed', code: 'unavailable', outage: true });
+    expect(await count(`log where name = 'locked'`)).toBe(0);
   });
 
   test('writes work through PgBouncer in transaction mode, and losing its server is an outage', async () => {

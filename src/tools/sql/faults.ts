@@ -16,8 +16,8 @@ export class Refusal extends Error {
 /** A write that reached its commit after its deadline. The transaction is rolled back. */
 export class TooLate extends Error {}
 
-/** A serialization failure and a deadlock: another transaction was in the way. */
-const CONFLICT = ['40001', '40P01'];
+/** A serialization failure, a deadlock and a lock time-out: another transaction was in the way. */
+const CONFLICT = ['40001', '40P01', '55P03'];
 /** A wrong password or user, and a database that does not exist. */
 const NOT_LET_IN = /^(28|3D|42501)/;
 

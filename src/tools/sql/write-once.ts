@@ -1,7 +1,7 @@
 import type pg from 'pg';
 import { isObject, type Json } from '../../policy/json.js';
 import { MAX_RESULT_BYTES } from '../outcome.js';
-import { actAs, createEffectsTable, findEffectsTable } from './effects-table.js';
+import { actAs, createEffectsTable, findEffectsTable, type EffectsTable } from './effects-table.js';
 import { Refusal, TooLate } from './faults.js';
 import { write, type Statement } from './statement.js';
 
@@ -22,11 +22,11 @@ async function earlierResult(client: pg.PoolClient, key: string): Promise<Json |
   return text.startsWith('fenced:') ? undefined : (JSON.parse(text) as Json);
 }
 
-/** Goes on as whoever keeps the keys, and says who that is. */
-async function openEffectsTable(client: pg.PoolClient, { action }: Statement): Promise<string | undefined> {
-  const { keeper, missing } = await findEffectsTable(client, action.database?.role);
-  if (missing) await createEffectsTable(client);
-  return keeper;
+/** Goes on as whoever keeps the keys. */
+async function openEffectsTable(client: pg.PoolClient, { action }: Statement): Promise<EffectsTable> {
+  const table = await findEffectsTable(client, action.database?.role);
+  if (table.missing) await createEffectsTable(client);
+  return table;
 }
 
 /** Gives the result of an attempt that committed. If there is none, no attempt up to this one can commit any more. */
@@ -41,7 +41,7 @@ export async function fence(client: pg.PoolClient, statement: Statement): Promis
 export async function writeOnce(client: pg.PoolClient, statement: Statement): Promise<Json | undefined> {
   const { context, preview, attempt = 1 } = statement.invocation;
   const key = [context.idempotencyKey];
-  const keeper = await openEffectsTable(client, statement);
+  const { keeper, path } = await openEffectsTable(client, statement);
   const taken = await client.query(TAKE_KEY, [...key, null, attempt]);
   if (taken.rowCount === 0) return earlierResult(client, context.idempotencyKey);
   const value = await write(client, statement);
@@ -59,7 +59,11 @@ export async function writeOnce(client: pg.PoolClient, statement: Statement): Pr
   if (Buffer.byteLength(text) > MAX_RESULT_BYTES)
     throw new Refusal('Its result would be over the limit of 16 MiB.');
   if (keeper !== statement.action.database?.role) await client.query(actAs(keeper));
-  await client.query('update toolgate_effects set result = $2 where key = $1', [...key, text]);
+  // An `update` would read the table, and in a serializable transaction that conflicts with every other write's key.
+  await client.query(
+    `insert into ${path} (key, result) values ($1, $2) on conflict (key) do update set result = $2`,
+    [...key, text],
+  );
   // Held up before it took the key, it may have been overtaken by an attempt that reported a failure for certain.
   if (Date.now() >= statement.invocation.deadline) throw new TooLate();
   return value;
