@@ -271,6 +271,16 @@ describe('values', () => {
     ]);
   });
 
+  test.each([
+    ['America/Los_Angeles', '0001-01-01T00:00:00Z'],
+    ['Asia/Tokyo', '9999-12-31T23:59:59.999999Z'],
+    ['America/Los_Angeles', '10000-01-01T07:59:59Z'],
+    ['Asia/Tokyo', '0001-12-31T14:41:01Z BC'],
+  ])('in %s, the time %s comes back as it went in', async (zone, at) => {
+    const options = { mode: 'read', url: withSetting(`timezone=${zone}`), values: [at] };
+    expect((await run('select $1::timestamptz as at', options)).value.rows).toEqual([{ at }]);
+  });
+
   test('a float keeps its digits on a connection that rounds them', async () => {
     const options = { mode: 'read', url: withSetting('extra_float_digits=0') };
     expect((await run('select 1234567.9::real as x', options)).value.rows).toEqual([{ x: 1234567.9 }]);

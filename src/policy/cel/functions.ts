@@ -69,9 +69,9 @@ function equal(left: CelValue, right: CelValue): boolean {
 
 /** In standard CEL `null != 'void'` is true, which would let a missing field pass a rule. Here it is an error. */
 function same(left: CelValue, right: CelValue): boolean {
-  // No number that a rule can hold equals one that is too long to hold.
-  if ((longNumber(left) && kindOf(right) === 'number') || (longNumber(right) && kindOf(left) === 'number'))
-    return false;
+  const [long, other] = typeof left === 'string' ? [longNumber(left), right] : [longNumber(right), left];
+  // Only an integer, which has 64 bits, can equal a number that is too long for a double.
+  if (long && kindOf(other) === 'number') return typeof other === 'bigint' && long.eq(String(other));
   if (left === null || kindOf(left) !== kindOf(right)) {
     throw new Error(`cannot compare ${kindOf(left)} with ${kindOf(right)}`);
   }

@@ -36,18 +36,21 @@ export function decimal(value: bigint | number | string): Big {
   return number;
 }
 
-const ENDS_OF_TIME = new Map([
-  ['infinity', '9999-12-31T23:59:59Z'],
-  ['-infinity', '0001-01-01T00:00:00Z'],
-]);
+const TIME = /^(\d{4,6}-\d\d-\d\d)(?:[T ](\d\d:\d\d:\d\d(?:\.\d+)?)(Z|[+-]\d\d:\d\d)?)?( BC)?$/;
 
-/** A date is its first moment, and a time with no zone is in UTC. */
+/** A date is its first moment, and a time with no zone is in UTC. One beyond CEL's years, 1 to 9999, is their end. */
 function toTime(text: string): CelValue {
-  const [, day, time = '00:00:00', zone = 'Z'] =
-    /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d:\d\d(?:\.\d+)?)(Z|[+-]\d\d:\d\d)?)?$/.exec(text) ?? [];
+  const [, day = '', time = '00:00:00', zone = 'Z', era] = TIME.exec(text) ?? [];
+  if (era || text === '-infinity') return standard('timestamp', '0001-01-01T00:00:00Z');
+  if (/^[1-9]\d{4}/.test(day) || text === 'infinity') return standard('timestamp', '9999-12-31T23:59:59Z');
   // The library would take 30 February for a day in March.
   if (day && !new Date(day).toJSON()?.startsWith(day)) throw new Error(`${day} is not a date`);
-  return standard('timestamp', day ? `${day}T${time}${zone}` : (ENDS_OF_TIME.get(text) ?? text));
+  return standard('timestamp', day ? `${day}T${time}${zone}` : text);
+}
+
+/** Plain dates sort as text. Times do not, since their zones and their numbers of digits differ. */
+function areTimes(left: string, right: string): boolean {
+  return TIME.test(left) && TIME.test(right) && (left.length > 10 || right.length > 10);
 }
 
 function withTime(operator: string): CelFunc[] {
@@ -66,9 +69,10 @@ function ordering(operator: string, method: 'lt' | 'lte' | 'gt' | 'gte'): CelFun
       celFunc(operator, [STRING, type], BOOL, compare),
       celFunc(operator, [type, STRING], BOOL, compare),
     ]),
-    celFunc(operator, [STRING, STRING], DYN, (left, right) =>
-      longNumber(left) && longNumber(right) ? compare(left, right) : standard(operator, left, right),
-    ),
+    celFunc(operator, [STRING, STRING], DYN, (left, right) => {
+      if (areTimes(left, right)) return standard(operator, toTime(left), toTime(right));
+      return longNumber(left) && longNumber(right) ? compare(left, right) : standard(operator, left, right);
+    }),
   ];
 }
 

@@ -21,15 +21,24 @@ const asUnpadded: Parser = (text) => {
   return text.slice(0, end);
 };
 
-const ZONED = /^(\d{4}-\d\d-\d\d) ([\d:]{8})(\.\d+)?([+-])([\d:]+)$/;
+const ZONED = /^(\d{4,})(-\d\d-\d\d) ([\d:]{8})(\.\d+)?([+-])([\d:]+)( BC)?$/;
 
-/** Postgres writes a `timestamptz` in the connection's time zone. The result is in UTC. */
+/**
+ * Postgres writes a `timestamptz` in the connection's time zone. The result is in UTC, in a form that Postgres reads.
+ * The first and last moments of years 1 to 9999 often stand for "never", and a time zone takes them out of that range.
+ */
 const asTime: Parser = (text) => {
-  const [, day, time, fraction = '', sign, offset] = ZONED.exec(text) ?? [];
-  if (!offset) return text.replace(' ', 'T').replace(/\+00$/, 'Z');
+  const [, digits, day, time, fraction = '', sign, offset, era] = ZONED.exec(text) ?? [];
+  if (!offset) return text.replace(' ', 'T');
   const [hours = 0, minutes = 0, seconds = 0] = offset.split(':').map(Number);
   const ahead = (sign === '-' ? -1000 : 1000) * (hours * 3600 + minutes * 60 + seconds);
-  return new Date(Date.parse(`${day}T${time}Z`) - ahead).toISOString().replace('.000', fraction);
+  const localYear = era ? 1 - Number(digits) : Number(digits);
+  // The calendar repeats every 400 years, so a year that `Date` can read stands in for any other.
+  const standIn = 2000 + (localYear % 400);
+  const utc = new Date(Date.parse(`${standIn}${day}T${time}Z`) - ahead);
+  const year = localYear + utc.getUTCFullYear() - standIn;
+  const rest = `${utc.toISOString().slice(4, 19)}${fraction}Z${year < 1 ? ' BC' : ''}`;
+  return String(year < 1 ? 1 - year : year).padStart(4, '0') + rest;
 };
 
 /** Each row is a parser with the ids of its types. */
