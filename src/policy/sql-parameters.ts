@@ -16,3 +16,14 @@ export function parameterMismatch({
   if (highest === params.length) return undefined;
   return `this query always fails: it takes ${highest} ${highest === 1 ? 'value' : 'values'}, and \`params\` lists ${params.length}`;
 }
+
+/** Functions of Postgres that act at once, whatever becomes of their transaction. */
+const LASTING =
+  /^(setval|dblink_exec|lo_export|pg_(terminate_backend|cancel_backend|reload_conf|promote|stat_(statements_)?reset\w*|(create|drop)_\w*replication_slot|replication_slot_advance|logical_slot_get_\w+))$/i;
+
+/** A function that the query calls, and whose effect no rollback takes back. */
+export function lastingCall(query: string): string | undefined {
+  return Array.from(query.matchAll(TOKEN)).find(
+    ({ 0: name, index }) => LASTING.test(name) && /^\s*\(/.test(query.slice(index + name.length)),
+  )?.[0];
+}

@@ -21,6 +21,8 @@ tools:
   - { name: purge, requires_approval: true, run: { sql: { query: 'select purge()', max_rows: 5 } } }
   - { name: purge_all, requires_approval: true, run: { sql: { query: 'select purge()', max_rows: 5000 } } }
   - { name: empty, approval: { when: preview.affected > 10 }, run: { sql: { query: 'truncate big', max_rows: unlimited } } }
+  - { name: renumber, requires_approval: true, run: &renumber { sql: { query: "select setval('invoices', 500)" } } }
+  - { name: renumber_few, approval: { when: preview.affected > 10 }, run: *renumber }
   - { name: unrecorded, requires_approval: true, run: { sql: { database: locked, query: 'select 1' } } }
   - name: note
     requires_approval: true
@@ -108,8 +110,8 @@ beforeAll(async () => {
     create type hat as enum ('admin', 'staff'); create domain cents as int;
     create table people (name text, status char(10), hats hat[], addresses inet[], born date, expires timestamp, seen timestamptz);
     insert into people values ('u1', 'banned', '{admin}', '{10.0.0.1}', '1990-01-02', 'infinity', '2020-01-01');
-    create sequence turns; revoke create on schema public from public;
-    create role ${role}; grant all on all tables in schema public to ${role};
+    create sequence turns; create sequence invoices; revoke create on schema public from public;
+    create role ${role}; grant all on all tables in schema public to ${role}; grant all on invoices to ${role};
     create role ${role}_user login noinherit password 'p' in role ${role};`);
   network = await startRelay(shop.url);
   env = {
@@ -178,7 +180,9 @@ describe('the table of keys', () => {
 
   test('does not make serializable writes conflict', async () => {
     const url = withSetting('default_transaction_isolation=serializable');
-    await Promise.all([1, 2, 3, 4].map(() => run(`insert into log select 'serial' from pg_sleep(0.2)`, { url })));
+    await Promise.all(
+      [1, 2, 3, 4].map(() => run(`insert into log select 'serial' from pg_sleep(0.2)`, { url })),
+    );
     expect(await count(`log where name = 'serial'`)).toBe(4);
   });
 });
@@ -244,6 +248,15 @@ describe('row counts', () => {
     );
     expect(await count('big')).toBe(5000);
   });
+});
+
+test('a write that no rollback takes back is not tried out before its approval', async () => {
+  const session = await stack.session();
+  const call = await session.call('renumber');
+  expect([call.status, (await session.call('renumber_few')).status]).toEqual(['pending_approval', 'denied']);
+  expect(await count('invoices where last_value = 500')).toBe(0);
+  expect((await (await stack.approver()).approve(call)).status).toBe('succeeded');
+  expect(await count('invoices where last_value = 500')).toBe(1);
 });
 
 describe('values', () => {

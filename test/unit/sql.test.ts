@@ -2,7 +2,7 @@ import { lint } from '../../src/authoring/lint/index.js';
 import { compileExpression, scopeOf } from '../../src/policy/cel/expression.js';
 import { compilePolicy } from '../../src/policy/compile/index.js';
 import { parseManifest } from '../../src/policy/manifest/parse.js';
-import { parameterMismatch } from '../../src/policy/sql-parameters.js';
+import { lastingCall, parameterMismatch } from '../../src/policy/sql-parameters.js';
 
 describe('rules over values that a database gives as text', () => {
   const scope = scopeOf([
@@ -44,6 +44,12 @@ describe('rules over values that a database gives as text', () => {
     'null < now',
   ])('%s is an error', (source) => expect(compileExpression(source).evaluate(scope).ok).toBe(false));
 });
+
+test.each([
+  ['select pg_catalog.PG_TERMINATE_BACKEND ($1)', 'PG_TERMINATE_BACKEND'],
+  [`select dblink_exec('far', 'delete from t')`, 'dblink_exec'],
+  [`update t set setval = 'setval(1)', n = my_setval(1) -- setval(2)`, undefined],
+])('the call in %s that outlasts a rollback is %s', (query, name) => expect(lastingCall(query)).toBe(name));
 
 describe('`params` that do not fit their query', () => {
   test.each([

@@ -10,6 +10,7 @@ import {
   type Purpose,
   type Tool,
 } from '../policy.js';
+import { lastingCall } from '../sql-parameters.js';
 import { hint } from '../suggest.js';
 import { compileAction } from './actions.js';
 import { withApiSecrets } from './apis.js';
@@ -87,8 +88,15 @@ function compileActions(
     vocabulary: { owner: `\`${spec.name}\``, names: [...CALLER_NAMES, 'call'], args },
     isUpstream: isUpstreamEntry(entry, around.manifest),
   });
-  if (actions.run?.kind === 'sql' && writes && spec.preview === undefined)
-    actions.preview = { ...actions.run, mode: 'preview' };
+  if (actions.run?.kind === 'sql' && writes && spec.preview === undefined) {
+    const lasting = lastingCall(actions.run.query);
+    if (!lasting) actions.preview = { ...actions.run, mode: 'preview' };
+    else
+      findings.warning(
+        [...path, 'run', 'sql', 'query'],
+        `a rollback does not take back \`${lasting}\`, so this write is not previewed; give it a \`preview\` of its own, or \`preview: false\``,
+      );
+  }
   return actions;
 }
 
@@ -143,7 +151,10 @@ export function compileTool(entry: Entry, around: Surroundings, findings: Findin
   const args = (unseen || seen?.assumed) && !spec.arguments && !spec.input_schema ? undefined : known;
   const actions = compileActions(entry, args, { ...around, inputSchema: schemas.inputSchema }, findings);
   const vocabulary = { owner: `\`${spec.name}\``, names: [...RULE_NAMES, ...facts.keys()], args };
-  const hasPreview = Boolean(actions.preview ?? spec.preview);
+  // A SQL write that cannot be tried out still loads. What reads its preview then fails.
+  const hasPreview = Boolean(
+    actions.preview ?? spec.preview ?? (actions.run?.kind === 'sql' && actions.run.mode === 'write'),
+  );
   const rules = compileRules(spec, {
     path,
     manifest,
