@@ -1,3 +1,5 @@
+import { LOOPBACK } from '../policy/loopback.js';
+
 /** Sign-in to the console through an OpenID Connect provider. */
 export interface OidcSettings {
   issuer: string;
@@ -20,7 +22,6 @@ export interface OidcSettings {
 
 // Quorums and the ban on self-approval go by name, so a name that its owner can edit would defeat both.
 const SELF_CHOSEN = ['name', 'nickname', 'preferred_username', 'given_name', 'middle_name', 'family_name'];
-const LOOPBACK = ['127.0.0.1', '[::1]', 'localhost'];
 
 /** Throws an error that names the variable to mend. */
 export function checkOidc(oidc: OidcSettings, publicUrl: string | undefined): OidcSettings {

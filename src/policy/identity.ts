@@ -2,6 +2,7 @@
 import { scopeOf, type Expression } from './cel/expression.js';
 import type { Principal } from './define.js';
 import { isObject, type JsonObject } from './json.js';
+import { LOOPBACK } from './loopback.js';
 import { excerpt } from './suggest.js';
 
 export interface Identity {
@@ -20,7 +21,6 @@ export interface TokenGrant {
   scopes: string[];
 }
 
-const LOOPBACK = ['127.0.0.1', '[::1]', 'localhost'];
 /** The standard's two, then Okta's and that of Entra's first version. */
 const CLIENT_CLAIMS = ['client_id', 'azp', 'cid', 'appid'];
 const NEVER_IN_ACCESS_TOKENS = ['nonce', 'at_hash', 'c_hash', 's_hash', 'events'];

@@ -1,4 +1,5 @@
 import { hashOf } from './json.js';
+import { LOOPBACK } from './loopback.js';
 import type { OAuthSpec } from './manifest/oauth.js';
 import type { Manifest } from './manifest/schema.js';
 import type { Action, Policy, Tool } from './policy.js';
@@ -59,7 +60,7 @@ export function servicesUsedBy(policy: Policy, tool: Tool, runs: boolean): Servi
 }
 
 export function isLoopback({ hostname }: URL): boolean {
-  return ['localhost', '127.0.0.1', '[::1]'].includes(hostname) || hostname.endsWith('.localhost');
+  return LOOPBACK.includes(hostname) || hostname.endsWith('.localhost');
 }
 
 /** Whether a token, a code or a person may be sent there. */

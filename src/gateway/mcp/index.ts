@@ -3,6 +3,7 @@ import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify';
 import { sessionOf, type Gate } from '../../operations/gate.js';
 import { ToolgateError } from '../../api/error.js';
 import { isObject } from '../../policy/json.js';
+import { LOOPBACK } from '../../policy/loopback.js';
 import { parseDuration } from '../../policy/quantities.js';
 import { abandonWait } from '../../store/calls/uncollected.js';
 import { requestContextOf, requireRole } from '../caller.js';
@@ -15,7 +16,6 @@ import { troublesFor } from './troubles.js';
 
 /** Well inside the minute after which most clients give up. */
 const DEFAULT_WAIT_MS = 25_000;
-const LOOPBACK = new Set(['localhost', '127.0.0.1', '[::1]']);
 const PASSED_HEADERS = ['content-type', 'mcp-protocol-version', 'mcp-method', 'mcp-name'];
 
 type McpRequest = FastifyRequest<{
@@ -28,7 +28,7 @@ function checkOrigin({ headers: { origin } }: FastifyRequest, publicUrl = ''): v
   if (origin === undefined) return;
   const url = URL.canParse(origin) ? new URL(origin) : undefined;
   const isOwn = URL.canParse(publicUrl) && url?.origin === new URL(publicUrl).origin;
-  if (isOwn || LOOPBACK.has(url?.hostname ?? '')) return;
+  if (isOwn || LOOPBACK.includes(url?.hostname ?? '')) return;
   throw new ToolgateError(
     403,
     'forbidden',
