@@ -7,7 +7,10 @@ import type { Targets } from '../targets.js';
 
 /** The settings in a Postgres URL that choose a server, a database or a schema. */
 const ADDRESSING = ['host', 'hostaddr', 'port', 'dbname', 'user', 'options'];
-const URL_PARTS = /^([a-z][\w+.-]*):\/\/(?:([^:/]*)(?::.*)?@)?([^/?]*)([^?]*)(?:\?(.*))?$/is;
+const URL_PARTS =
+  /^([a-z][\w+.-]*):\/\/(?:([^:/?]*)(?::[^/?]*)?@)?((?:\[[^\]/?]*\]|[^:@/?]*)(?::\d*)?)((?:\/[^?]*)?)(?:\?(.*))?$/is;
+/** For a password with a bare `/` or `?`, or a list of hosts. It takes all up to the last `@` for the password, so it comes second. */
+const LOOSE_URL_PARTS = /^([a-z][\w+.-]*):\/\/(?:([^:/]*)(?::.*)?@)?([^/?]*)([^?]*)(?:\?(.*))?$/is;
 
 /** For what may be too long, or too private, to show. */
 const mark = (value: unknown): string => `#${hashOf(value).slice(0, 12)}`;
@@ -17,7 +20,8 @@ const partOf = (value: Json | undefined, key: string): Json | undefined =>
 
 /** A URL without its password, or the settings that may be rotated with one. Other text is returned as it is. */
 function withoutCredentials(text: string, { devDatabase }: ParsedManifest): string {
-  const [, scheme, user, host = '', path = '', query] = URL_PARTS.exec(text.trim()) ?? [];
+  const [, scheme, user, host = '', path = '', query] =
+    URL_PARTS.exec(text.trim()) ?? LOOSE_URL_PARTS.exec(text.trim()) ?? [];
   if (!scheme) return text;
   const postgres = /^postgres/i.test(scheme);
   const kept = [...new URLSearchParams(query)].filter(([name]) =>
