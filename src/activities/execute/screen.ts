@@ -20,7 +20,7 @@ export type ToolInvocation = CallScope & { tool: Tool; labels: Labels };
 
 const MAX_MESSAGE_LENGTH = 1000;
 
-/** How long the ledger is waited for. An answer that is in hand cannot be recorded without it anyway. */
+/** The least time that the ledger is waited for. An answer that is in hand cannot be recorded without it anyway. */
 const LEDGER_MS = 60_000;
 
 /**
@@ -39,7 +39,7 @@ export async function screen(
     keepTrying(deps, work, (error) =>
       error instanceof LookupError
         ? error.outage && { ...error.outage, limitMs: factLimitMs }
-        : { limitMs: LEDGER_MS },
+        : { limitMs: kind === 'result' ? Math.max(LEDGER_MS, tool.outageMs) : LEDGER_MS },
     );
   let screening = await screenResult({
     policy,
