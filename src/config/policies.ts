@@ -2,7 +2,8 @@ import { stat } from 'node:fs/promises';
 import { LRUCache } from 'lru-cache';
 import type { Logger } from 'pino';
 import { compilePolicy } from '../policy/compile/index.js';
-import { hashOf } from '../policy/json.js';
+import { hashOf, type JsonObject } from '../policy/json.js';
+import { joinFiles } from '../policy/manifest/join.js';
 import { parseManifest } from '../policy/manifest/parse.js';
 import type { DiscoveredTool, Policy } from '../policy/policy.js';
 import type { Targets } from '../policy/targets.js';
@@ -82,6 +83,16 @@ export class Policies {
       this.#earlier.delete(version);
       throw error;
     });
+  }
+
+  /** An earlier version as it was written, which can be read even when it cannot be compiled. */
+  async writtenAt(version: string): Promise<JsonObject | undefined> {
+    const stored = await storedManifest(this.options.store, version);
+    try {
+      return stored && joinFiles(stored.source, `version ${version}`, stored.included).data;
+    } catch {
+      return undefined;
+    }
   }
 
   /** Where a call was judged to go. One from before targets were kept has only its manifest to say. */

@@ -9,7 +9,8 @@ import type { RollbackActivities } from '../../workflows/messages.js';
 import type { Dependencies } from '../dependencies.js';
 import { supervised } from '../step.js';
 import { checkTicket } from '../ticket.js';
-import { undo, undoDefinition } from './undo.js';
+import { undoDefinition } from './undo-definition.js';
+import { undo } from './undo.js';
 
 export function rollbackActivities(deps: Dependencies): RollbackActivities {
   const { store, policies } = deps;

@@ -1,7 +1,5 @@
-import { canonicalJson } from '../../policy/json.js';
 import { isStoppable } from '../../policy/lifecycle.js';
 import { callError } from '../../policy/refusals.js';
-import { describeMoves, movesBetween } from '../../policy/targets.js';
 import { whyNotUndoable } from '../../policy/undoable.js';
 import { summaryOf } from '../../store/audit/redaction.js';
 import { moveCall, type CallRow, type UndoState } from '../../store/calls/calls.js';
@@ -12,18 +10,13 @@ import { raise } from '../../store/notices/notices.js';
 import type { Outcome } from '../../tools/outcome.js';
 import type { Dependencies } from '../dependencies.js';
 import { leaseFor } from '../execute/claim.js';
-import {
-  currentDefinition,
-  invocationOf,
-  movesOf,
-  recordedDefinition,
-  type ToolInPolicy,
-} from '../execute/definition.js';
+import { invocationOf } from '../execute/definition.js';
 import { invoke, problemOf, requestFor } from '../execute/invoke.js';
 import { pause, persistently } from '../execute/record-outcome.js';
 import { afterDoubt, LOST, mayResend, refusalLimit } from '../execute/resend.js';
 import { openUndoInput } from '../execute/undo-input.js';
 import { waitForUndoAccount } from '../connect/undo-wait.js';
+import { undoDefinition } from './undo-definition.js';
 
 export type UndoProgress =
   (Required<Pick<RollbackStep, 'outcome'>> & Pick<RollbackStep, 'reason'>) | { afterMs: number };
@@ -33,29 +26,6 @@ const IN_DOUBT = {
   outcome: 'failed',
   reason: 'nobody knows whether its undo took effect; check, then settle it',
 } as const;
-
-/**
- * The undo that was on record, or today's when the tool still runs the same way, so that a broken undo can be mended.
- * Either must go to the system that had the effect. Otherwise, why there is none.
- */
-export async function undoDefinition(deps: Dependencies, call: CallRow): Promise<ToolInPolicy | string> {
-  const [current, recorded] = [currentDefinition(deps, call), await recordedDefinition(deps, call)];
-  const wentElsewhere =
-    movesBetween(await deps.policies.targetsOf(call), current?.tool.targets ?? {}, ['run']).length > 0;
-  // A tool that an operator has followed to a new address is written differently, and is the same tool.
-  const followed =
-    current && wentElsewhere && (await movesOf(deps, call, current.tool, ['run'])).length === 0;
-  const runsTheSame =
-    !recorded || canonicalJson(current?.tool.written.run) === canonicalJson(recorded.tool.written.run);
-  let why = 'its undo is no longer in the manifest or its module';
-  for (const defined of [runsTheSame || followed ? current : undefined, recorded]) {
-    if (!defined?.tool.undo) continue;
-    const moves = await movesOf(deps, call, defined.tool, ['undo']);
-    if (moves.length === 0) return defined;
-    why = `its target has moved, ${describeMoves(moves)}; point it back, or if that is the same system, run \`toolgate accept-target ${call.id}\``;
-  }
-  return why;
-}
 
 /** Undoes one call at most once, under the same kind of claim as its effect. */
 export async function undo(deps: Dependencies, context: CallContext, actor: string): Promise<UndoProgress> {
