@@ -23,6 +23,11 @@ export interface Invocation {
   context: ToolContext;
   /** Takes a credential that the back end obtained by itself, such as an access token, and masks it from then on, or with `own` in this outcome. */
   mask(secret: string, own?: boolean): void;
+  /**
+   * For a run: ask this after any wait on the way to the tool, and with `again` before a request is repeated. If it gives an
+   * outcome, send nothing and return that.
+   */
+  heldBack?: (again: boolean) => Promise<Outcome | undefined>;
   /** What the action's templates and parameters can name. */
   scope: Scope;
   timeoutMs: number;

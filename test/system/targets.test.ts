@@ -1,8 +1,9 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import pg from 'pg';
 import { toolgate } from '../support/project.js';
-import { startService } from '../support/service.js';
+import { eventually, startService } from '../support/service.js';
 import { startStack, type Stack } from '../support/stack.js';
 
 const MANIFEST = `
@@ -44,6 +45,8 @@ tools:
     undo: { http: { method: PUT, url: '\${URL}/tickets/{args.id}', body: "{'priority': ticket.priority}" } }
   - { name: echoed, authorization: "size(mirror.a) > 0 && int(mirror.b) > 0", run: { http: { url: '\${URL}/act' } } }
   - { name: leaky, side_effect: read, run: { http: { url: '\${URL}/leak' } } }
+  - { name: stalled, secrets: [minted], run: { http: { url: '\${URL}/stall', headers: { key: '{secrets.minted}' } } } }
+  - { name: slowly_keyed, secrets: [slow], run: { http: { url: '\${URL}/act', headers: { key: '{secrets.slow}' } } } }
   - { name: picky, secrets: [minted], run: { http: { url: '\${URL}/picky', headers: { key: '{secrets.minted}' } } } }
 `;
 
@@ -52,6 +55,7 @@ import { defineSecret, defineTool, z } from 'toolgate';
 const BASE = 'URL/one';
 const post = (path, body) => fetch(BASE + path, { method: 'POST', body: JSON.stringify(body) }).then(() => ({}));
 export const minted = defineSecret({ name: 'minted', mint: () => ({ value: 'minted-' + crypto.randomUUID() }) });
+export const slow = defineSecret({ name: 'slow', mint: () => fetch('URL/stall').then(() => ({ value: 'slowly-minted' })) });
 export const fn = defineTool({
   name: 'fn',
   side_effect: 'write',
@@ -65,6 +69,7 @@ export const fn = defineTool({
 
 let stack: Stack, service, elsewhere, admin, session, approver, original;
 const tickets = new Map();
+const stalled = [];
 const [OLD, NEW] = ['old', 'new'].map((name) => `${name}_${process.pid}`);
 const shopUrl = (schema) => `${process.env.TEST_DATABASE_URL}?options=-c%20search_path%3D${schema}`;
 const names = async (schema) =>
@@ -89,6 +94,7 @@ beforeAll(async () => {
     create: ({ body }) => ({ key: `${body.project}-17` }),
     mirror: ({ headers: { a, b } }) => ({ a, b }),
     leak: () => ({ seen: service.sent('mirror').map(({ headers: { a, b } }) => [a, b]) }),
+    stall: (_, response) => void stalled.push(response),
     picky: (_, response) =>
       service.sent('picky').length % 3 === 2 ? {} : void response.writeHead(401).end(),
     tickets({ url, method, body }, response) {
@@ -109,7 +115,7 @@ beforeAll(async () => {
     },
     files: {
       'toolgate.yaml': MANIFEST,
-      'tools.js': MODULE.replace('URL', service.url),
+      'tools.js': MODULE.replaceAll('URL', service.url),
       'key.txt': 'a-key-in-a-file\n',
     },
   };
@@ -191,9 +197,15 @@ describe('a call that waits', () => {
 });
 
 describe('an undo', () => {
-  test('is not sent to a database that did not have the effect', async () => {
-    await admin.query(`insert into ${NEW}.items (name) values ('bystander')`);
+  /** The other table gets a row with the same id, which an undo that went astray would delete. */
+  async function addBesideBystander() {
     const call = await session.call('add', { name: 'mine' });
+    await admin.query(`insert into ${NEW}.items values ($1, 'bystander')`, [call.result.rows[0].id]);
+    return call;
+  }
+
+  test('is not sent to a database that did not have the effect', async () => {
+    const call = await addBesideBystander();
     await change({ SHOP: shopUrl(NEW) });
     const report = await stack.operator.rollback({ call: call.id });
     expect([report.failed, report.reasons[call.id]]).toEqual([
@@ -211,8 +223,7 @@ describe('an undo', () => {
     ['', ''],
     [', also for a call from before targets were kept', 'update calls set targets = null where id = $1'],
   ])('goes to the recorded database when the manifest names another%s', async (_, forget) => {
-    await admin.query(`insert into ${NEW}.items (name) values ('bystander')`);
-    const call = await session.call('add', { name: 'mine' });
+    const call = await addBesideBystander();
     if (forget) await stack.sql(forget, [call.id]);
     await change({ NEXT: shopUrl(NEW) }, { 'toolgate.yaml': (text) => text.replace('{SHOP}', '{NEXT}') });
     expect((await stack.operator.rollback({ call: call.id })).undone).toEqual([call.id]);
@@ -220,6 +231,45 @@ describe('an undo', () => {
     expect(await stack.gate.policies.at((await stack.operator.get(call.id)).policy_version)).toBe(
       await stack.gate.policies.at((await stack.operator.get(call.id)).policy_version),
     );
+  });
+
+  test.each([
+    [
+      'its manifest needs a variable that is gone',
+      () => ({ ACCOUNT: '' }),
+      (text) => text.replaceAll('${ACCOUNT}', 'acme'),
+      ['mine'],
+    ],
+    [
+      'its database has a new address',
+      () => ({ SHOP: `${shopUrl(OLD)}%20-c%20work_mem%3D5MB` }),
+      (text) => text,
+      [],
+    ],
+  ])("is not today's once the tool writes to another table, and %s", async (_, env, edit, left) => {
+    const call = await addBesideBystander();
+    await change(env(), { 'toolgate.yaml': (text) => edit(text).replaceAll(' items ', ` ${NEW}.items `) });
+    if (env().SHOP) await stack.operator.acceptTarget(call.id);
+    await stack.operator.rollback({ call: call.id });
+    expect([await names(OLD), await names(NEW)]).toEqual([left, ['bystander']]);
+  });
+
+  test("is today's, mended, though the call's manifest needs a variable that is gone", async () => {
+    const call = await session.call('create_issue', { project: 'A' });
+    const edit = (text) => text.replaceAll('${ACCOUNT}', 'acme').replace('/issues/', '/issues/v2/');
+    await change({ ACCOUNT: '' }, { 'toolgate.yaml': edit });
+    await stack.operator.rollback({ call: call.id });
+    expect(urls('issues')).toEqual(['/issues/v2/A-17']);
+  });
+
+  test('follows an accepted move of an address that is written in the manifest', async () => {
+    const at = ({ url }) => ({ 'toolgate.yaml': (text) => text.replaceAll('${URL}', url) });
+    await change({}, at(service));
+    const call = await session.call('create_issue', { project: 'A' });
+    await change({}, at(elsewhere));
+    await stack.operator.acceptTarget(call.id);
+    await stack.operator.rollback({ call: call.id });
+    expect([urls('issues'), urls('issues', elsewhere)]).toEqual([[], ['/issues/A-17']]);
   });
 
   test('follows a move that an operator has accepted', async () => {
@@ -292,6 +342,21 @@ describe('a secret from a file, or a minted one', () => {
     ]);
     expect(stored).toContain('"mirror":{"a":"[secret]","b":"[secret]"}');
     expect([stored.includes(a), stored.includes(b)]).toEqual([false, false]);
+  });
+
+  test.each([
+    ['is minted again after a 401', 'stalled', 401],
+    ['is slow to come', 'slowly_keyed', 200],
+  ])('that %s is not used once a switch has come', async (_, tool, status) => {
+    const { id } = await session.request('startCall', { tool, wait: '0' });
+    const response = await eventually(() => stalled.pop());
+    await Promise.all([stack.operator.disable({ session: session.id }), sleep(300)]);
+    response.writeHead(status).end();
+    await eventually(async () => service.requests[1] || (await stack.operator.get(id)).status !== 'running');
+    expect([service.requests.length, (await stack.operator.get(id)).error?.code]).toEqual([
+      1,
+      'tool_disabled',
+    ]);
   });
 
   test('is minted again after a 401, once', async () => {

@@ -51,6 +51,8 @@ export function runAsAccount(
     } catch (error) {
       return signal.aborted ? notReached(timeoutMs) : noToken(service.name, error);
     }
+    const held = await invocation.heldBack?.(rejected !== undefined);
+    if (held) return held;
     // The wait for the token may have outlasted the claim on this attempt.
     if (access === 'late' || Date.now() >= deadline) return notReached(timeoutMs);
     if (!access) return notConnected(service.name);

@@ -15,6 +15,7 @@ import {
   recordedDefinition,
   type ToolInPolicy,
 } from './definition.js';
+import { holdBack } from './held-back.js';
 import { invoke, problemOf, requestFor } from './invoke.js';
 import { whenReady } from './ready.js';
 import { reconcile } from './reconcile.js';
@@ -93,6 +94,7 @@ function send(
     ...request,
     deadline,
     fence,
+    heldBack: fence ? undefined : holdBack(deps, call),
     attempt: call.attempt,
     preview: call.preview?.value,
   });
@@ -192,7 +194,9 @@ async function recoverAnswer(
 ): Promise<Outcome | undefined> {
   const { tool } = invocation;
   const again =
-    tool.idempotent && (await send(deps, invocation, run, { call, deadline: Date.now() + tool.timeoutMs }));
+    tool.idempotent &&
+    !(await holdBack(deps, call)(true)) &&
+    (await send(deps, invocation, run, { call, deadline: Date.now() + tool.timeoutMs }));
   if (again && again.kind === 'done') return again;
   const finding = await reconcile(deps, invocation);
   return finding.outcome === 'succeeded' && finding.answer.kind === 'done' && finding.answer.value !== null

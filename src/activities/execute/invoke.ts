@@ -22,7 +22,7 @@ export interface CallScope {
 
 export interface ActionRequest extends Pick<
   Invocation,
-  'purpose' | 'result' | 'preview' | 'timeoutMs' | 'attempt' | 'fence'
+  'purpose' | 'result' | 'preview' | 'timeoutMs' | 'attempt' | 'fence' | 'heldBack'
 > {
   action: Action;
   secrets: string[];
@@ -136,6 +136,8 @@ export async function invoke(
       const note = "The tool's credentials are not available.";
       return { kind: 'failed', code: 'unavailable', outage: true, note, detail: describeError(error) };
     }
+    const held = await request.heldBack?.(!mayMintAgain);
+    if (held) return held;
     // By the clock and not by the timer: a worker that was frozen must not dispatch under a claim that has lapsed.
     if (!secrets || Date.now() >= deadline) return notReached(timeoutMs);
 

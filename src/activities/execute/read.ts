@@ -2,6 +2,7 @@ import { moveCall } from '../../store/calls/calls.js';
 import type { CallContext } from '../../store/calls/context.js';
 import { isApproved, waitOut, type Progress } from '../delay.js';
 import type { Dependencies } from '../dependencies.js';
+import { holdBack } from './held-back.js';
 import { invoke, problemOf, requestFor } from './invoke.js';
 import { whenReady } from './ready.js';
 import { endingOf, recordOutcome } from './record-outcome.js';
@@ -12,7 +13,7 @@ export async function read(deps: Dependencies, ready: CallContext): Promise<Prog
   if (ready.call.state !== 'ready' || ready.call.sideEffect !== 'read') return ready.call;
   return whenReady(deps, ready, async (context, invocation, run) => {
     const { call } = context;
-    const request = requestFor(invocation.tool, 'run', run);
+    const request = { ...requestFor(invocation.tool, 'run', run), heldBack: holdBack(deps, call) };
     let outcome = await invoke(deps, invocation, request);
     // Most often a kept-alive connection that the other side had just closed.
     if (outcome.kind === 'unknown' && outcome.code === 'unavailable' && outcome.retryAfterMs === undefined)

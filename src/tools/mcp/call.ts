@@ -146,6 +146,8 @@ export async function callUpstream(
   } catch (error) {
     return { kind: 'failed', ...faultOf(action.server, troubleOf(error)) };
   }
+  const held = await invocation.heldBack?.(!mayReconnect);
+  if (held) return held;
   if (!connection || signal.aborted) return notReached(timeoutMs);
 
   const sent = await send({ upstream, connection, action, invocation }, args);
