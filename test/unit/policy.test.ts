@@ -302,6 +302,15 @@ describe('rules', () => {
     });
   });
 
+  test("an argument cannot make a rule's error quote a fact to the agent", () => {
+    const policy = policyWith(
+      { arguments: { n: { type: 'string' } }, constraints: ['int(n + f.key) > 0'] },
+      FACT,
+    );
+    const { error } = ask(policy, { n: 'the limit of ' }, { facts: { f: { key: 'hidden' } } });
+    expect(error.message).toBe('The rule `constraints[0]` could not be evaluated for this call.');
+  });
+
   test('only the facts that a rule names are asked for', () => {
     expect(ask(policyWith({ authorization: 'f.ok' }, FACT), {})).toMatchObject({
       verdict: 'incomplete',

@@ -1,4 +1,5 @@
 import { test, type Evaluation, type Expression, type Scope } from '../cel/expression.js';
+import { TOO_COSTLY } from '../cel/functions.js';
 import { scopeFor, type View } from '../context/scope.js';
 import { VouchedAnswers } from '../context/vouches.js';
 import type { Denial, Need, Question, Reason, Step } from './decision.js';
@@ -86,7 +87,8 @@ export class RuleEvaluation {
   }
 
   unevaluable(rule: string, problem: string): Denial {
-    const why = problem.includes('the limit of') ? `: ${problem}` : ' for this call';
+    // Any other problem may quote a fact.
+    const why = problem === TOO_COSTLY ? `: ${problem}` : ' for this call';
     return this.deny(rule, 'policy_error', `The rule \`${rule}\` could not be evaluated${why}.`);
   }
 
