@@ -24,6 +24,17 @@ describe('a summary', () => {
     expect([summary.includes('lots'), summary.includes('737')]).toEqual([true, false]);
   });
 
+  test.each([
+    ['{cvv: "7 37", cents: "lots"}', '{cvv: [secret], cents: "lots"}'],
+    ['cvv=737&cents=lots', 'cvv=[secret]&cents=lots'],
+    ['cvv: 737\ncents: lots', 'cvv: [secret]\ncents: lots'],
+    ["charge(cents='lots', cvv='737')", "charge(cents='lots', cvv=[secret])"],
+    ['<cvv>737</cvv>lots', '<cvv>[secret]</cvv>lots'],
+    ['<parameter name="cvv">737</parameter>', '<parameter name="cvv">[secret]</parameter>'],
+    ['https://a.example/x?pin=737&b=1', 'https://a.example/x?pin=[secret]&b=1'],
+    ['pin == 5, max_tokens: 5', 'pin == 5, max_tokens: 5'],
+  ])('of %j is %j', (value, summary) => expect(summaryOf(value)).toBe(summary));
+
   test('keeps every entry whose keys look alike once they are masked, cut or spelled out', () => {
     expect(
       summaryOf({ 'x@out.example': 'owner', 'a@example.com': 'reader', '[EMAIL] (2)': 'guest' }),

@@ -8,6 +8,9 @@ const STRING_LENGTH = 200;
 const ITEMS = 20;
 /** A key in quotes, as JSON or Python writes it, escaped or not. */
 const QUOTED_KEY = /["']([\w .-]{1,64})\\*["']\s{0,8}:/g;
+/** A key with no quotes, as in a form, YAML, JavaScript or a call's keywords; or the name of an XML element. */
+const BARE_KEY = /(?<![\w-])[\w-]{1,64} {0,8}[:=](?!=) {0,8}|(?<=<|name=")[\w-]{1,64}"?>/g;
+const BARE_VALUE = /^(?:"[^"]*"?|'[^']*'?|[^\s&,;<()[\]{}]+)/;
 
 /** What JSON text stands for. Models often send an object as text, and its keys must be read to be masked. */
 function structureOf(text: string): Json | undefined {
@@ -22,12 +25,25 @@ function upToSecret(text: string): string {
   return key ? `${text.slice(0, key.index + key[0].length)}[secret]…` : text;
 }
 
+/** Prose has such keys too, so only the one value goes. */
+function withoutBareSecrets(text: string): string {
+  let [masked, done] = ['', 0];
+  for (const { 0: key, index } of text.matchAll(BARE_KEY)) {
+    const start = index + key.length;
+    const value = index >= done && isSecretName(key) && BARE_VALUE.exec(text.slice(start))?.[0];
+    if (!value) continue;
+    masked += `${text.slice(done, start)}[secret]`;
+    done = start + value.length;
+  }
+  return masked + text.slice(done);
+}
+
 /** A small copy of a value with personal data and secrets masked, for the audit log and Temporal's history. */
 export function summaryOf(value: Json, room = 2000): Json {
   let left = room;
   const text = (from: string): string => {
     // Masked before it is cut, so that the cut cannot hide a card number from the mask.
-    const masked = upToSecret(redact(from.slice(0, STRING_LENGTH * 4)));
+    const masked = withoutBareSecrets(upToSecret(redact(from.slice(0, STRING_LENGTH * 4))));
     const kept = masked.length > STRING_LENGTH ? `${masked.slice(0, STRING_LENGTH).toWellFormed()}…` : masked;
     left -= kept.length;
     return kept;
