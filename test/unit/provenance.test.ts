@@ -46,6 +46,18 @@ test('work that is run in slices lets other work in', async () => {
   expect(await runInSlices(untilHeard())).toBe(true);
 });
 
+test.each([
+  ['请发给ann@example.com谢谢', 'ann@example.com', true],
+  ['ann@example.comに送って', 'ann@example.com', true],
+  ['ann@example.com으로 보내', 'ann@example.com', true],
+  ['ann@example.中国', 'ann@example', false],
+  ['请付5万', '5', false],
+  ['to o’brien@example.com', 'brien@example.com', false],
+  ['to ‘ann@example.com’', 'ann@example.com', true],
+])('after the user wrote %j, trusted(%j) is %s', (text, value, trusted) =>
+  expect(originOf(value, [{ kind: 'user', text }]).trusted).toBe(trusted),
+);
+
 describe('a value that a safe tool returns after an untrusted write', () => {
   const TYPED = ['billing', 'Billing Team', 'ann@acme.com', 'partner.example', 'John Smith'];
   const trustedAfter = (args, value) =>

@@ -2,6 +2,8 @@ import type { Steps } from './steps.js';
 
 const WORD = /[\p{L}\p{N}\p{M}\p{Cf}_@]/u;
 const JOINER = /[.\-+/\\%&?#~'=]/;
+/** These scripts put no space between their words and an address. */
+const UNSPACED = /[\p{scx=Han}\p{scx=Hiragana}\p{scx=Katakana}\p{scx=Hangul}\p{scx=Thai}]/u;
 const PIECE = /[\p{L}\p{N}]+/gu;
 
 export const isAddress = (value: string): boolean => /^[\x21-\x3f\x41-\x7e]+@[\w.-]+$/.test(value);
@@ -21,17 +23,25 @@ function goesOn(edge: string, outward: string[]): boolean {
   );
 }
 
+const apart = (outward: string[]): string[] => (UNSPACED.test(outward[0] ?? '') ? [] : outward);
+
 /** Whether `value`, which is at `start` but for ASCII case, stands there as whole tokens. Only an email address may differ in case. */
 export function standsAt(text: string, value: string, start: number): boolean {
   const end = start + value.length;
   // Most places fail here, and this is far cheaper than the rest.
   if (/\w/.test(text.charAt(start - 1) + text.charAt(end))) return false;
   if (value.trim() === '' || !(text.startsWith(value, start) || isAddress(value))) return false;
-  const before = [...text.slice(Math.max(0, start - 8), start)].reverse();
+  let [before, after] = [
+    [...text.slice(Math.max(0, start - 8), start)].reverse(),
+    [...text.slice(end, end + 8)],
+  ];
+  if (isAddress(value)) {
+    // A phone writes `o'brien` with a curly apostrophe.
+    before = before.map((character, at) => (at === 0 && character === '’' ? "'" : character));
+    [before, after] = [apart(before), apart(after)];
+  }
   const signed = /^\d/.test(value) && /[-.]/.test(before[0] ?? '');
-  return (
-    !signed && !goesOn(value.charAt(0), before) && !goesOn(value.at(-1) ?? '', [...text.slice(end, end + 8)])
-  );
+  return !signed && !goesOn(value.charAt(0), before) && !goesOn(value.at(-1) ?? '', after);
 }
 
 /** The runs of letters and digits in a text, in lower case. */

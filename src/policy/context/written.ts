@@ -14,7 +14,7 @@ export interface Written {
 /**
  * What a write is remembered by. `piece` is any run of letters and digits; `part` is one in a short field, which a
  * tool may well use alone; `pair` is two that stood side by side; `word` is all those between two spaces, or in a
- * short field. `known` is a word of a short trusted field.
+ * field. `known` is a word of a short trusted field.
  */
 type Mark = `${'piece' | 'part' | 'pair' | 'word' | 'known'} ${string}`;
 export type HasMark = (mark: Mark) => boolean;
@@ -69,7 +69,7 @@ export function* marksOf({ text, known = '' }: Written): Steps<Set<Mark>> {
   for (const [line] of text.matchAll(/[^\n]+/g)) {
     const pieces = yield* piecesOf(line);
     const short = pieces.length <= SHORT_FIELD;
-    if (short) marks.add(`word ${pieces.join('')}`);
+    marks.add(`word ${pieces.join('')}`);
     for (const [index, piece] of pieces.entries()) {
       marks.add(`piece ${piece}`);
       if (short) marks.add(`part ${piece}`);
