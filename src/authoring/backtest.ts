@@ -63,8 +63,12 @@ export async function backtest(draft: Policy, records: AsyncIterable<CallRecord>
     );
     let estimated = false;
     const { decision, lacking } = await judge(
-      // A draft is meant to take the manifest's place, so its relative paths start where the manifest's did.
-      { ...draft, baseDir: record.base_dir ?? draft.baseDir },
+      // A draft is meant to take the manifest's place, so its paths, and its own files, are where the manifest's were.
+      {
+        ...draft,
+        baseDir: record.base_dir ?? draft.baseDir,
+        policyPaths: record.policy_paths ?? draft.policyPaths,
+      },
       { ...question, facts: Object.fromEntries(facts), vouched: Object.fromEntries(vouched) },
       {
         levels(draws) {

@@ -41,6 +41,8 @@ export const recordSchema = z.object({
   real_paths: z.record(z.string(), z.string().nullable()).optional(),
   /** The folder that relative paths started in. */
   base_dir: z.string().optional(),
+  /** The files that `no_policy` protects. */
+  policy_paths: names.optional(),
   /** Its tool had `shadow: true`, so it was permitted and did not run. */
   shadow: z.boolean().optional(),
   /** The level of each counter before the call. */

@@ -29,6 +29,7 @@ tools:
   - { <<: *note, name: mailed, requires_approval: true, approval: { approvers: mailed } }
   - { <<: *note, name: wipe, shadow: true }
   - { name: open, side_effect: read, arguments: { path: { type: string } }, guards: { path: { inside: ./docs } }, run: { http: { url: '\${URL}/run' } } }
+  - { name: peek, side_effect: read, arguments: { path: { type: string } }, guards: { path: { inside: ., no_policy: true } }, run: { http: { url: '\${URL}/run' } } }
   - { name: charge, arguments: { cents: { type: integer }, cvv: { type: string } }, run: { http: { url: '\${URL}/run' } } }
 `;
 
@@ -83,12 +84,14 @@ test('backtest sees a shadow come and go, and judges paths the same from any fol
   const [shadowed, real] = [await session.call('wipe'), await session.call('note')];
   await session.call('note', {}, { dryRun: true });
   for (const path of ['docs/a.txt', 'other/a.txt']) await session.call('open', { path });
+  expect((await session.call('peek', { path: 'toolgate.yaml' })).status).toBe('denied');
+  await session.call('peek', { path: 'drafts/new.yaml' });
   mkdirSync(join(stack.dir, 'drafts'));
   const under = (draft, ...flags) => {
     writeFileSync(join(stack.dir, 'drafts/new.yaml'), draft);
     return cli('backtest', 'drafts/new.yaml', ...flags);
   };
-  expect((await under(MANIFEST)).stdout).toContain('5 calls: 5 unchanged');
+  expect((await under(MANIFEST)).stdout).toContain('7 calls: 7 unchanged');
   const swapped = MANIFEST.replace('name: wipe', 'name: note').replace('name: note', 'name: wipe');
   const { code, stdout } = await under(swapped, '--strict');
   expect(code).toBe(1);
@@ -249,6 +252,7 @@ describe('pruning', () => {
     for (const args of [
       { members: { 'x@out.example': true } },
       { user: 'billing', domain: 'out.example' },
+      { iban: 'DE89 3704 0044 0532 0130 00' },
       { text: 'John asked Ms Smith whether Acme has a dot com name', by: 'John Smith' },
       nested,
     ])
@@ -260,13 +264,14 @@ describe('pruning', () => {
       [session.id, principal.id, 'user\nold\ndomain\nlegacy.example', 'userolddomainlegacyexample'],
     );
     const innocent = ['john.smith@acme.com', 'John Smith'];
-    const values = ['x@out.example', 'billing@out.example', 'old@legacy.example', ...innocent];
+    const planted = ['x@out.example', 'billing@out.example', 'old@legacy.example', 'DE89370400440532013000'];
+    const values = [...planted, ...innocent];
     expect(await trustedLater(principal, values)).toEqual(innocent);
     expect((await stored(session)).length).toBeLessThan(3 * JSON.stringify(nested).length);
 
     await stack.admin.revokeSession(session.id);
     await eventually(async () => (await prune()) && !/example|kkkk|smith/i.test(await stored(session)));
-    expect((await stored(session)).length).toBeLessThan(2000);
+    expect((await stored(session)).length).toBeLessThan(2500);
     expect(await trustedLater(principal, values)).toEqual(innocent);
   });
 

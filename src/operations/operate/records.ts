@@ -116,6 +116,7 @@ export const recordHandlers: Handlers<'listRecords' | 'listDiscovered' | 'explai
       records: calls.map((call) => ({
         ...recordOf(call, manifests.get(call.policyVersion)),
         base_dir: call.basis.realPaths && gate.policies.current.baseDir,
+        policy_paths: call.basis.realPaths && gate.policies.current.policyPaths,
       })),
       next: calls.length === limit ? calls.at(-1)?.id : undefined,
     };
