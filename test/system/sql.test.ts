@@ -4,6 +4,7 @@ import pg from 'pg';
 import { scopeOf } from '../../src/policy/cel/expression.js';
 import { diagnose } from '../../src/setup/doctor.js';
 import { SqlBackend } from '../../src/tools/sql/backend.js';
+import { startTarget } from '../support/dispatch.js';
 import { createDatabase, startPgBouncer, startRelay, withUrl } from '../support/postgres.js';
 import { startStack, type Stack } from '../support/stack.js';
 
@@ -23,6 +24,18 @@ tools:
   - { name: empty, approval: { when: preview.affected > 10 }, run: { sql: { query: 'truncate big', max_rows: unlimited } } }
   - { name: renumber, requires_approval: true, run: &renumber { sql: { query: "select setval('invoices', 500)" } } }
   - { name: renumber_few, approval: { when: preview.affected > 10 }, run: *renumber }
+  - &sampled
+    name: sampled
+    approval: { when: 'preview.rows.exists(row, row.id > 4000)' }
+    preview: { sql: { query: select id from big order by id } }
+    run: { sql: { query: delete from big, max_rows: 5000 } }
+  - <<: *sampled
+    name: restorable
+    approval: { when: 'false' }
+    undo: { sql: { query: 'insert into big select unnest($1::int[])', params: ['preview.rows.map(row, row.id)'] } }
+  - name: disputed
+    run: { http: { url: '\${GATEWAY}' } }
+    reconcile: { sql: { query: "select unnest('{failed,succeeded}'::text[]) as outcome" } }
   - { name: unrecorded, requires_approval: true, run: { sql: { database: locked, query: 'select 1' } } }
   - name: note
     requires_approval: true
@@ -42,7 +55,7 @@ tools:
       - me.third > 33 && me.third < 33.4
 `;
 
-let stack: Stack, shop, network, role: string, env;
+let stack: Stack, shop, network, gateway, role: string, env;
 const backend = new SqlBackend();
 const count = async (from: string) => Number((await shop.sql(`select count(*) from ${from}`))[0].count);
 const fill = () => shop.sql('insert into big select generate_series(1, 5000), 1 on conflict do nothing');
@@ -114,7 +127,9 @@ beforeAll(async () => {
     create role ${role}; grant all on all tables in schema public to ${role}; grant all on invoices to ${role};
     create role ${role}_user login noinherit password 'p' in role ${role};`);
   network = await startRelay(shop.url);
+  gateway = await startTarget((_, response) => void response.writeHead(502).end());
   env = {
+    GATEWAY: gateway.url,
     DISTANT: network.url,
     SHOP: shop.url,
     ROLE: role,
@@ -123,7 +138,7 @@ beforeAll(async () => {
   stack = await startStack(MANIFEST, { env });
 });
 
-afterAll(() => Promise.all([stack?.stop(), backend.close()]).finally(() => network?.stop()));
+afterAll(() => Promise.all([stack?.stop(), backend.close(), gateway?.stop()]).finally(() => network?.stop()));
 
 describe('the table of keys', () => {
   test('its absence shows in the preview, before anybody is asked, and in doctor', async () => {
@@ -224,6 +239,7 @@ describe('row counts', () => {
       'with gone as (delete from far_big where id < 9 returning id) select count(*) from gone',
       /foreign table/,
     ],
+    ['declare held cursor with hold for select purge()', /cursor/],
     ['delete from front', /foreign table/],
     [`select set_config('track_counts', 'off', true), purge()`, /track_counts/],
   ])('%s cannot be counted: it passes no limit, and shows no number', async (query, why) => {
@@ -239,6 +255,13 @@ describe('row counts', () => {
     expect((await session.call('purge')).error.code).toBe('resource_limit');
     expect((await session.call('purge_all')).preview.affected).toBe(5000);
     expect((await session.call('empty')).status).toMatch(/denied|pending_approval/);
+    expect(await count('big')).toBe(5000);
+  });
+
+  test('neither a rule nor an undo relies on a preview that was cut short', async () => {
+    const session = await stack.session();
+    expect((await session.call('sampled')).status).toBe('pending_approval');
+    expect((await session.call('restorable')).status).toBe('failed');
     expect(await count('big')).toBe(5000);
   });
 
@@ -381,6 +404,11 @@ describe('faults', () => {
     expect(await count(`log where name = 'broken'`)).toBe(0);
     expect((await run(insert, { ...attempt, attempt: 2 })).kind).toBe('done');
     expect(await count(`log where name = 'broken'`)).toBe(1);
+  });
+
+  test('rows of a `reconcile` query that disagree settle nothing', async () => {
+    expect((await (await stack.session()).call('disputed')).status).toBe('in_doubt');
+    expect(gateway.requests).toHaveLength(1);
   });
 
   test('a query that is one value short fails, as a call and as an undo', async () => {

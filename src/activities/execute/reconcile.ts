@@ -13,7 +13,10 @@ export type Finding =
 
 function findingIn({ kind }: Action, said: Json): { outcome?: Json; result?: Json } {
   const value = isObject(said) ? said : {};
-  const nested = kind === 'sql' && Array.isArray(value.rows) ? value.rows[0] : value.structuredContent;
+  const rows = kind === 'sql' && Array.isArray(value.rows) ? value.rows.filter(isObject) : undefined;
+  // Rows come in any order, so the first cannot speak for others that disagree.
+  if (rows && (value.truncated || rows.some(({ outcome }) => outcome !== rows[0]?.outcome))) return {};
+  const nested = rows ? rows[0] : value.structuredContent;
   return isObject(nested) ? nested : value;
 }
 

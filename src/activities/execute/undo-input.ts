@@ -1,7 +1,7 @@
 import { test } from '../../policy/cel/expression.js';
 import { scopeFor } from '../../policy/context/scope.js';
 import { LookupError } from '../../policy/decide/judge.js';
-import type { Json, JsonObject } from '../../policy/json.js';
+import { isObject, type Json, type JsonObject } from '../../policy/json.js';
 import type { CallRow } from '../../store/calls/calls.js';
 import { lookUpFacts } from '../admit/facts.js';
 import type { Dependencies } from '../dependencies.js';
@@ -39,6 +39,9 @@ export async function fetchUndoInput(
     if (typeof holds === 'object') throw new LookupError('undo.when', 'it cannot be evaluated');
     if (!holds) return false;
   }
+  // The undo would restore some of the rows, and be reported as done.
+  if (tool.preview?.kind === 'sql' && isObject(input.preview) && input.preview.truncated)
+    throw new LookupError('preview', 'the query gave more than `max_rows` rows');
   return deps.store.keyring.seal(JSON.stringify(input), `${callId} undo input`);
 }
 

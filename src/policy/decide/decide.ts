@@ -5,7 +5,7 @@ import { viewsOf } from '../context/scope.js';
 import type { Decision, Denial, Need, Question } from './decision.js';
 import { grantedTool, missingScopes, usableTools } from './grants.js';
 import { RuleEvaluation } from './rule-evaluation.js';
-import { own, type JsonObject } from '../json.js';
+import { isObject, own, type JsonObject } from '../json.js';
 import { HANDOFF_TOOL, type Policy, type Rule, type Tool } from '../policy.js';
 import { callError, type ErrorCode } from '../refusals.js';
 import { excerpt } from '../suggest.js';
@@ -234,6 +234,10 @@ function checkApproval(evaluation: RuleEvaluation, maxPending: number): Stop {
     if (asks) evaluation.ask(rule, rule.message ?? rule.id);
     else evaluation.note(rule, 'skip');
   }
+  // A rule must not pass on rows that it never saw.
+  const partial = tool.preview?.kind === 'sql' && isObject(question.preview) && question.preview.truncated;
+  if (partial && tool.reads.call.has('preview') && !reasons.some(({ rule }) => rule === 'approval.when'))
+    evaluation.ask({ id: 'approval.when' }, 'its preview has more rows than `max_rows` lets the rule read');
   if (question.uncertain) evaluation.ask({ id: 'uncertain' }, 'the agent marked this call as uncertain');
 
   const [first] = reasons;
