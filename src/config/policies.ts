@@ -1,3 +1,4 @@
+import type { Stats } from 'node:fs';
 import { stat } from 'node:fs/promises';
 import { LRUCache } from 'lru-cache';
 import type { Logger } from 'pino';
@@ -41,8 +42,9 @@ export class Policies {
 
   static async open(options: PoliciesOptions): Promise<Policies> {
     const policies = new Policies(options);
+    const readAt = Date.now();
     await policies.reload();
-    await policies.#watch();
+    await policies.#watch(readAt);
     return policies;
   }
 
@@ -143,24 +145,27 @@ export class Policies {
   }
 
   // By polling, because file events are lost on network drives and when a mounted config is swapped by symlink.
-  async #watch(): Promise<void> {
+  async #watch(readAt: number): Promise<void> {
     const { file, store, log } = this.options;
-    const stamp = async (): Promise<string> => {
-      const stats = await Promise.all(
+    const files = (): Promise<(Stats | undefined)[]> =>
+      Promise.all(
         [file, this.#loaded.modulePath ?? file, ...this.#included].map((path) =>
           stat(path).catch(() => undefined),
         ),
       );
-      return stats.map((found) => `${found?.ino} ${found?.size} ${found?.mtimeMs}`).join();
-    };
+    const stamp = (stats: (Stats | undefined)[]): string =>
+      stats.map((found) => `${found?.ino} ${found?.size} ${found?.mtimeMs}`).join();
     const refresh = (): void =>
       void this.refresh().catch((error: Error) =>
         log.warn({ reason: error.message }, 'cannot read the catalogue'),
       );
-    let [applied, previous, ticks] = [await stamp(), '', 0];
+    const first = await files();
+    // The first load waits on the database, and a file that changed meanwhile is not the one in force.
+    const isStale = first.some((found) => found && found.ctimeMs > readAt);
+    let [applied, previous, ticks] = [isStale ? '' : stamp(first), '', 0];
     const look = async (): Promise<void> => {
       if (++ticks % CATALOGUE_EVERY === 0) refresh();
-      const now = await stamp();
+      const now = stamp(await files());
       // Only once it has stood still: half of a manifest can be a valid one with fewer rules.
       const settled = now === previous;
       previous = now;

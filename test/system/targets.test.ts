@@ -2,7 +2,8 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import pg from 'pg';
-import { toolgate } from '../support/project.js';
+import { Policies } from '../../src/config/policies.js';
+import { project, toolgate } from '../support/project.js';
 import { eventually, startService } from '../support/service.js';
 import { startStack, type Stack } from '../support/stack.js';
 
@@ -365,4 +366,20 @@ describe('a secret from a file, or a minted one', () => {
     const keys = service.sent('picky').map(({ headers }) => headers.key);
     expect([keys.length, keys[1] === keys[2], new Set(keys).size]).toEqual([4, true, 3]);
   });
+});
+
+test('a process follows a manifest that moved while it was starting', async () => {
+  const at = (site) =>
+    `{ version: 1, tools: [{ name: pay, run: { http: { url: 'http://127.0.0.1/${site}' } } }] }`;
+  const file = join(project({ 'toolgate.yaml': at('old') }), 'toolgate.yaml');
+  const seen = [];
+  const check = async ({ manifest }) => {
+    await sleep(50);
+    if (seen.push(manifest.tools[0].run.http.url) === 1) writeFileSync(file, at('new'));
+  };
+  const policies = await Policies.open({ file, store: stack.gate.store, log: stack.gate.log, check });
+  await eventually(() => policies.current.manifest.tools[0].run.http.url.endsWith('/new')).finally(() =>
+    policies.close(),
+  );
+  expect(seen).toEqual(['http://127.0.0.1/old', 'http://127.0.0.1/new']);
 });
