@@ -182,7 +182,7 @@ async function inspectDatabase({
     },
   );
   try {
-    const { exists, applied, pending } = await inspectSchema(client, schema);
+    const { exists, applied, pending, warning } = await inspectSchema(client, schema);
     if (applied === 0)
       return `answers; the first start will create ${exists ? 'its tables in ' : ''}the schema \`${schema}\``;
 
@@ -198,6 +198,7 @@ async function inspectDatabase({
       return {
         warning: 'it still accepts the old secret; once every process has both, run `toolgate rotate`',
       };
+    if (warning) return { warning };
     return pending > 0
       ? `answers; the next start will apply ${pending} migrations`
       : 'answers, and its schema is up to date';

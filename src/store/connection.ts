@@ -55,7 +55,10 @@ async function keepsItsSession(client: pg.Client, connection: pg.ClientConfig): 
   const other = await open(connection);
   try {
     const own = await serverProcess(client);
-    return own !== (await serverProcess(other)) && own === (await serverProcess(client));
+    // Not by turns: a pooler that hands out two server processes in turn would give each client the same one each time.
+    for (const asking of [client, other, client])
+      if (((await serverProcess(asking)) === own) !== (asking === client)) return false;
+    return true;
   } finally {
     await other.end();
   }

@@ -22,9 +22,20 @@ export interface SchemaState {
   exists: boolean;
   applied: number;
   pending: number;
+  /** What is wrong with a ledger that is in use, and so must still open. */
+  warning?: string;
 }
 
-/** Throws for a schema from a newer release, and for one that needs a change which this user may not make. */
+/** In another encoding, the outcome of a call whose result holds an emoji cannot be recorded. SQL_ASCII takes any bytes. */
+async function encodingProblem(client: pg.ClientBase): Promise<string | undefined> {
+  const { rows } = await client.query<{ server_encoding: string }>('show server_encoding');
+  const encoding = rows[0]?.server_encoding ?? 'UTF8';
+  return ['UTF8', 'SQL_ASCII'].includes(encoding)
+    ? undefined
+    : `the database's encoding is ${encoding}, which cannot hold all text; use one that was created with ENCODING 'UTF8'`;
+}
+
+/** Throws for a schema from a newer release, one that needs a change which this user may not make, and a new one that could not hold all text. */
 export async function inspectSchema(client: pg.ClientBase, schema: string): Promise<SchemaState> {
   const { rows } = await client.query<{ exists: boolean; usable: boolean; open: boolean; migrated: boolean }>(
     `select n.oid is not null as exists, coalesce(has_schema_privilege(n.oid, 'usage'), true) as usable,
@@ -50,7 +61,9 @@ export async function inspectSchema(client: pg.ClientBase, schema: string): Prom
         : `its user cannot create a schema; grant it CREATE on the database, or make it the owner of a schema \`${schema}\``,
     );
   }
-  return { exists, applied: applied.length, pending };
+  const warning = await encodingProblem(client);
+  if (warning && applied.length === 0) throw new Error(warning);
+  return { exists, applied: applied.length, pending, warning };
 }
 
 /** Brings the schema up to date. Safe when several processes start at once. */
@@ -59,7 +72,8 @@ export async function migrate(connection: pg.ClientConfig, schema: string, log: 
   try {
     await client.query('set statement_timeout = 0');
     await client.query('select pg_advisory_lock(hashtext($1))', [`toolgate migrations ${schema}`]);
-    const { exists, pending } = await inspectSchema(client, schema);
+    const { exists, pending, warning } = await inspectSchema(client, schema);
+    if (warning) log.warn(warning);
     if (pending === 0) return;
     // Even with `if not exists`, this takes a privilege that the owner of a ready-made schema may lack.
     if (!exists) await client.query(`create schema ${pg.escapeIdentifier(schema)}`);

@@ -67,8 +67,8 @@ export async function startRelay(url: string) {
   return relay;
 }
 
-/** A real PgBouncer, with its default settings, in front of the database at `url`. */
-export async function startPgBouncer(url: string, mode: 'session' | 'transaction') {
+/** A real PgBouncer, with its default settings and `more`, in front of the database at `url`. */
+export async function startPgBouncer(url: string, mode: 'session' | 'transaction', more = '') {
   const { hostname, port, username, password } = new URL(url);
   const probe = createServer().listen(0, '127.0.0.1');
   await once(probe, 'listening');
@@ -84,6 +84,7 @@ unix_socket_dir =
 auth_type = any
 pool_mode = ${mode}
 default_pool_size = 30
+${more}
 `,
   });
   chmodSync(dir, 0o755);

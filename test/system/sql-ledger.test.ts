@@ -7,7 +7,7 @@ import { diagnose } from '../../src/setup/doctor.js';
 import { knownMigrations } from '../../src/store/migrate.js';
 import { isStoreOutage } from '../../src/store/outage.js';
 import { openStore } from '../../src/store/store.js';
-import { createDatabase, startPgBouncer, startRelay, withUrl } from '../support/postgres.js';
+import { createDatabase, runSql, startPgBouncer, startRelay, withUrl } from '../support/postgres.js';
 import { project } from '../support/project.js';
 import { eventually } from '../support/service.js';
 import { startStack, type Stack } from '../support/stack.js';
@@ -21,6 +21,12 @@ tools:
   - { name: gated, requires_approval: true, input_schema: { type: object }, preview: false, run: &one { sql: { query: select 1 } } }
   - { name: look, side_effect: read, run: *one }
 `;
+const [first] = knownMigrations();
+/** The ledger of a release that had only its first migration. */
+const FIRST_RELEASE = `create schema toolgate; set search_path = toolgate;
+  ${readFileSync(new URL(`../../src/store/migrations/${first}.sql`, import.meta.url), 'utf8')};
+  create table migrations (id serial primary key, name varchar(255) not null, run_on timestamp not null);
+  insert into migrations (name, run_on) values ('${first}', now())`;
 const secret = 's'.repeat(32);
 const open = (databaseUrl: string, more = {}) =>
   openStore({ databaseUrl, secret, log: pino({ level: 'silent' }), ...more });
@@ -62,12 +68,7 @@ test.concurrent(
   'a migration behind a long reader lets others by, and is applied when the reader ends',
   async () => {
     const ledger = await createDatabase();
-    const [first] = knownMigrations();
-    // The ledger of a release that had only its first migration.
-    await ledger.sql(`create schema toolgate; set search_path = toolgate;
-    ${readFileSync(new URL(`../../src/store/migrations/${first}.sql`, import.meta.url), 'utf8')};
-    create table migrations (id serial primary key, name varchar(255) not null, run_on timestamp not null);
-    insert into migrations (name, run_on) values ('${first}', now())`);
+    await ledger.sql(FIRST_RELEASE);
     const reader = new pg.Client(ledger.url);
     await reader.connect();
     await reader.query('begin; select from toolgate.calls');
@@ -107,15 +108,62 @@ test.concurrent(
   },
 );
 
-test.concurrent('a pooler in transaction mode is refused, by doctor too', async () => {
-  const pooler = await startPgBouncer(process.env.TEST_DATABASE_URL, 'transaction');
-  try {
-    await expect(open(pooler.url)).rejects.toThrow(/use session mode/);
-    expect(await doctor(pooler.url)).toMatch(/^problem.*use session mode/);
-  } finally {
-    pooler.stop();
-  }
+test.concurrent('a server that says it is Postgres 12 is refused, and told which it takes', async () => {
+  const ledger = await createDatabase();
+  await ledger.sql(`create function current_setting(name text) returns text language sql
+    as $$ select case name when 'server_version_num' then '120022' else pg_catalog.current_setting(name) end $$`);
+  const url = withUrl(ledger.url, { search: 'options=-c search_path=public,pg_catalog' });
+  await expect(open(url)).rejects.toThrow(/Postgres 12.*needs 13/);
+  expect(await doctor(url)).toMatch(/^problem.*needs 13/);
 });
+
+test.concurrent('a new ledger must be in UTF8, and one that is in use opens with a warning', async () => {
+  const name = `latin_${process.pid}`;
+  const url = withUrl(process.env.TEST_DATABASE_URL, { pathname: name });
+  await runSql(
+    process.env.TEST_DATABASE_URL,
+    `create database ${name} template template0 encoding 'LATIN1' locale_provider libc locale 'C'`,
+  );
+  await expect(open(url)).rejects.toThrow(/LATIN1.*UTF8/);
+  expect(await doctor(url)).toMatch(/^problem.*LATIN1.*UTF8/);
+
+  await runSql(url, FIRST_RELEASE);
+  expect(await doctor(url)).toMatch(/^warning.*LATIN1.*UTF8/);
+  const warnings = [];
+  await (await open(url, { log: pino({}, { write: (line) => warnings.push(line) }) })).close();
+  expect(warnings.join()).toMatch(/LATIN1.*UTF8/);
+});
+
+test.concurrent.each([
+  ['a changed password', (name) => `alter role ${name} password 'other'`],
+  ['a user that may not log in', (name) => `alter role ${name} nologin`],
+  ['a database that takes no connections', (name) => `alter database ${name} allow_connections false`],
+  ['a user that may not connect', (name) => `revoke connect on database ${name} from public`],
+  ['a database that was renamed', (name) => `alter database ${name} rename to ${name}_old`],
+])('%s is an outage, and so a 503', async (_, refuse) => {
+  const { name, url } = await createDatabase();
+  await runSql(process.env.TEST_DATABASE_URL, `create role ${name} login password 'p'`);
+  await runSql(process.env.TEST_DATABASE_URL, refuse(name));
+  const error = await runSql(withUrl(url, { username: name, password: 'p' }), 'select').catch(
+    (thrown) => thrown,
+  );
+  expect([error.severity, isStoreOutage(error)]).toEqual(['FATAL', true]);
+});
+
+test.concurrent.each(['', 'server_round_robin = 1'])(
+  'a pooler in transaction mode is refused, by doctor too %s',
+  async (more) => {
+    const pooler = await startPgBouncer(process.env.TEST_DATABASE_URL, 'transaction', more);
+    try {
+      // With two server processes taken in turn, two clients that take turns each seem to keep one.
+      await Promise.all([1, 2].map(() => runSql(pooler.url, 'select pg_sleep(0.5)')));
+      await expect(open(pooler.url)).rejects.toThrow(/use session mode/);
+      expect(await doctor(pooler.url)).toMatch(/^problem.*use session mode/);
+    } finally {
+      pooler.stop();
+    }
+  },
+);
 
 describe('behind PgBouncer in session mode, on a database with unusual defaults', () => {
   let stack: Stack, ledger, pooler;
