@@ -104,6 +104,8 @@ export async function checkAgain(deps: Dependencies, context: CallContext): Prom
     });
   } catch (error) {
     if (!(error instanceof OverRate)) throw error;
-    return waitInLine(deps, call, error.message, { afterMs: error.afterMs });
+    // This wait can outlast `outage_wait`, and all has just answered, so a later outage counts from its own start.
+    const delay = call.delay?.outageAt === undefined ? call.delay : { alerted: call.delay.alerted };
+    return waitInLine(deps, { ...call, delay }, error.message, { afterMs: error.afterMs });
   }
 }
