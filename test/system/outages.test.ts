@@ -34,6 +34,7 @@ tools:
   - { <<: *gated, name: suspended }
   - { <<: *pay, name: checked, authorization: record.ok }
   - { <<: *pay, name: screened, result_policy: [{ when: record.ok, action: safe }, { action: blocked }] }
+  - { <<: *pay, name: traced, result_policy: [{ when: '!trusted(args.id)', action: safe }, { action: blocked }] }
   - &again { <<: *pay, name: again, idempotent: true }
   - { <<: *again, name: again_briefly, outage_wait: 2s }
   - { <<: *again, name: again_switched }
@@ -150,6 +151,7 @@ describe('an approved call', () => {
     trouble.delete(`${route}/${id}`);
     expect(await ended()).toMatchObject({ status: 'succeeded', approval: { votes: [{}, {}] } });
     expect([effects(id), (await stack.operator.get(call)).fault]).toEqual([1, undefined]);
+    expect(await stack.events(call)).toContain('delayed');
     if (route !== 'act') expect(sent('preview', id)).toBeGreaterThan(previews);
     // It is judged and previewed before each attempt.
     else expect(sent('preview', id)).toBeGreaterThan(sent('act', id));
@@ -184,17 +186,26 @@ describe('an approved call', () => {
     expect((await ended()).status).toBe('succeeded');
   });
 
-  test.concurrent('waits for a rate limit that a later call has filled', async () => {
-    const first = await start('rationed');
-    await first.approve(async () => {
-      await eventually(
-        async () => (await first.session.call('rationed', { id: 'later' })).status === 'pending_approval',
-        40_000,
-      );
-    });
-    expect([(await first.ended()).status, effects(first.id)]).toEqual(['succeeded', 1]);
-    expect(await stack.events(first.call)).toContain('delayed');
-  });
+  test.concurrent(
+    'waits for a rate limit that a later call has filled, and that uses up no `outage_wait`',
+    async () => {
+      const first = await start('rationed');
+      await first.approve(async () => {
+        await eventually(
+          async () => (await first.session.call('rationed', { id: 'later' })).status === 'pending_approval',
+          40_000,
+        );
+        // As if it had met a blip long ago, and had waited for the limit since.
+        await stack.sql(`update calls set delay = '{"outageAt": 1}' where id = $1`, [first.call]);
+      });
+      expect(await first.delayed()).toMatch(/rate limit/);
+      const asked = sent('fact', first.id);
+      trouble.set(`fact/${first.id}`, 503);
+      await eventually(() => sent('fact', first.id) > asked);
+      trouble.delete(`fact/${first.id}`);
+      expect([(await first.ended()).status, effects(first.id)]).toEqual(['succeeded', 1]);
+    },
+  );
 
   test.concurrent('ends with its cause once the outage outlasts `outage_wait`', async () => {
     const { id, call, approve, ended } = await start('impatient');
@@ -408,6 +419,24 @@ describe('an undo', () => {
     expect([(await report).undone, sent('undo', once.id)]).toEqual([[again.call], 1]);
   });
 
+  test.concurrent(
+    'that was given up for lost can be tried again, once its worker hears a refusal',
+    async () => {
+      let answer;
+      const { id, call, ended } = await start('pay', { undo: new Promise((resolve) => (answer = resolve)) });
+      await ended();
+      const report = stack.operator.rollback({ call });
+      await eventually(() => sent('undo', id) > 0);
+      await stack.sql(`update calls set undo_state = 'in_doubt', revision = revision + 1 where id = $1`, [
+        call,
+      ]);
+      answer([429, 1]);
+      expect((await report).failed).toEqual([call]);
+      trouble.delete(`undo/${id}`);
+      expect([(await stack.operator.rollback({ call })).undone, sent('undo', id)]).toEqual([[call], 2]);
+    },
+  );
+
   test.concurrent.each(['again', 'reconciled', 'pay'])(
     'of %s gets the result of an answer that was cut off',
     async (tool) => {
@@ -487,6 +516,54 @@ test.concurrent(
     ).toEqual(['read']);
   },
 );
+
+test.concurrent('what a tool or an undo answers while Postgres is away is not lost', async () => {
+  const ledger = await startRelay(process.env.TEST_DATABASE_URL);
+  const files = { 'key.txt': 'a-key-in-a-file' };
+  const own = await startStack(MANIFEST, { env, files, worker: true, settings: { databaseUrl: ledger.url } });
+  try {
+    const session = await own.session();
+    let release;
+    const cut = new Promise((resolve) => (release = resolve));
+    trouble
+      .set(
+        'undo/away-refused',
+        cut.then(() => [429, 1]),
+      )
+      .set('undo/away-undone', cut)
+      .set('act/away-write', cut);
+    const [refused, undone] = await Promise.all(
+      ['away-refused', 'away-undone'].map((id) => session.call('pay', { id })),
+    );
+    const rollbacks = await Promise.all(
+      [refused, undone].map(({ id }) => own.operator.request('rollbackCall', { id, wait: '0' })),
+    );
+    const write = await session.request('startCall', {
+      tool: 'traced',
+      args: { id: 'away-write' },
+      wait: '0',
+    });
+    await eventually(
+      () => sent('undo', 'away-refused') && sent('undo', 'away-undone') && sent('act', 'away-write'),
+    );
+
+    ledger.cut();
+    release();
+    trouble.delete('undo/away-refused');
+    await sleep(3000);
+    ledger.down = false;
+    await eventually(() => own.gate.store.check().then(() => true));
+    const reports = await Promise.all(
+      rollbacks.map(({ id }) => own.operator.request('getRollback', { id, wait: '45s' })),
+    );
+    expect(reports.map((report) => report.undone)).toEqual([[refused.id], [undone.id]]);
+    expect([sent('undo', 'away-refused'), sent('undo', 'away-undone')]).toEqual([2, 1]);
+    expect([(await session.wait(write.id)).result, effects('away-write')]).toEqual([{ receipt: 'R-1' }, 1]);
+  } finally {
+    await own.stop();
+    ledger.stop();
+  }
+});
 
 test.concurrent('a worker that loses Postgres stands aside, comes back, and exits when told to', async () => {
   const ledger = await startRelay(process.env.TEST_DATABASE_URL);

@@ -11,6 +11,8 @@ import { fetchUndoInput } from './undo-input.js';
 
 /** After its deadline, an attempt has this long to record its outcome before another may speak for it. */
 const GRACE_MS = 2000;
+/** After the ledger has been away, a worker that holds an outcome gets this long to record it. */
+const RECOVERY_MS = 5000;
 
 /** A call whose attempt is claimed, and the time by which that attempt must be over. */
 export interface Claim {
@@ -21,6 +23,11 @@ export interface Claim {
 export function leaseFor({ timeoutMs }: Tool): { deadline: number; leaseUntil: Date } {
   const deadline = Date.now() + timeoutMs;
   return { deadline, leaseUntil: new Date(deadline + GRACE_MS) };
+}
+
+/** How long it is until an attempt that has recorded no outcome may be given up for lost. */
+export function untilLost({ health }: Dependencies, { leaseUntil }: CallRow): number {
+  return Math.max(leaseUntil?.getTime() ?? 0, health.failedAt + RECOVERY_MS) - Date.now();
 }
 
 /** Of any number of workers, one wins; the rest throw `StaleCall`. */

@@ -7,7 +7,7 @@ import type { CallContext } from '../../store/calls/context.js';
 import type { Outcome } from '../../tools/outcome.js';
 import { isApproved, lookupLimit, LONGEST_PAUSE_MS, waitInLine, waitOut, type Progress } from '../delay.js';
 import type { Dependencies } from '../dependencies.js';
-import { claim, claimAgain, type Claim } from './claim.js';
+import { claim, claimAgain, untilLost, type Claim } from './claim.js';
 import {
   currentDefinition,
   invocationOf,
@@ -22,9 +22,6 @@ import { reconcile } from './reconcile.js';
 import { endingOf, pause, recordOutcome } from './record-outcome.js';
 import { afterDoubt, LOST, mayResend, refusalLimit, wasSlow } from './resend.js';
 import type { ToolInvocation } from './screen.js';
-
-/** After the ledger has been away, a worker that holds an outcome gets this long to record it. */
-const RECOVERY_MS = 5000;
 
 /** No attempt had an effect, so the call is judged and previewed again before the next. */
 const UNCLAIMED: Changes = {
@@ -131,7 +128,7 @@ async function resume(deps: Dependencies, context: CallContext): Promise<Progres
     }
   }
 
-  const leftMs = Math.max(call.leaseUntil?.getTime() ?? 0, deps.health.failedAt + RECOVERY_MS) - Date.now();
+  const leftMs = untilLost(deps, call);
   if (leftMs > 0)
     return waitInLine(deps, call, 'an attempt whose worker fell silent may still be at work', {
       afterMs: Math.min(leftMs, LONGEST_PAUSE_MS),

@@ -47,7 +47,7 @@ export function pause(
   return persistently(deps, call, async (latest) => {
     if (latest.revision === call.revision)
       return waitOut(deps, call, outage, (tx) => moveCall(tx, call, changes));
-    return latest.state === 'in_doubt' ? undefined : latest;
+    return latest.state === 'in_doubt' || latest.undoState === 'in_doubt' ? undefined : latest;
   });
 }
 

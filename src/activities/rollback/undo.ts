@@ -9,7 +9,7 @@ import type { RollbackStep } from '../../store/calls/rollbacks.js';
 import { raise } from '../../store/notices/notices.js';
 import type { Outcome } from '../../tools/outcome.js';
 import type { Dependencies } from '../dependencies.js';
-import { leaseFor } from '../execute/claim.js';
+import { leaseFor, untilLost } from '../execute/claim.js';
 import { invocationOf } from '../execute/definition.js';
 import { invoke, problemOf, requestFor } from '../execute/invoke.js';
 import { pause, persistently } from '../execute/record-outcome.js';
@@ -43,7 +43,7 @@ export async function undo(deps: Dependencies, context: CallContext, actor: stri
   if (reason !== undefined || !call.undo) return { outcome: 'not_undoable', reason };
 
   const resending = call.undoState === 'running';
-  if (resending && Date.now() < (call.leaseUntil?.getTime() ?? 0)) return WAIT;
+  if (resending && untilLost(deps, call) > 0) return WAIT;
   const defined = await undoDefinition(deps, call);
   const action = typeof defined === 'string' ? undefined : defined.tool.undo;
   const account =
@@ -121,7 +121,9 @@ function record(
       return { outcome: 'undone' };
     }
     const undoState: UndoState = outcome.kind === 'failed' ? 'failed' : 'in_doubt';
-    if (call.revision !== claimed.revision && call.undoState !== undoState) return WAIT;
+    // The attempt that was given up for lost is this one, so what became of it is news.
+    const givenUp = call.undoState === 'in_doubt' && call.undo?.attempt === claimed.undo?.attempt;
+    if (call.revision !== claimed.revision && call.undoState !== undoState && !givenUp) return WAIT;
     if (call.undoState !== undoState) {
       await store.transact(async (tx) => {
         await moveCall(tx, call, { undoState, delay: undefined, fault: problemOf(outcome) });
