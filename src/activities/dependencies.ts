@@ -8,7 +8,7 @@ import type { Health } from './health.js';
 import type { Slots } from './execute/slots.js';
 
 /** What it takes to run an action. Without a store, no secret can be minted. */
-export type Dispatcher = Pick<Dependencies, 'backends' | 'env'> & { store?: Store };
+export type Dispatcher = Pick<Dependencies, 'backends' | 'env'> & { store?: Store; settings?: Settings };
 
 export interface Dependencies {
   settings: Settings;

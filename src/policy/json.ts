@@ -1,4 +1,5 @@
 import { createHash } from 'node:crypto';
+import { withDistinctKeys } from './distinct-keys.js';
 
 export type Json = null | boolean | number | string | Json[] | JsonObject;
 export interface JsonObject {
@@ -53,12 +54,17 @@ export function textOf(value: Json): string {
     .join('\n');
 }
 
-/** A copy with `change` applied to every string, keys included. */
-export function mapStrings(value: Json, change: (text: string) => string): Json {
+/** A copy with `change` applied to every string, keys included. Keys that it makes alike all keep their entries. */
+export function mapStrings(
+  value: Json,
+  change: (text: string) => string,
+  changeNumber?: (number: number) => Json,
+): Json {
   if (typeof value === 'string') return change(value);
-  if (Array.isArray(value)) return value.map((item) => mapStrings(item, change));
+  if (typeof value === 'number' && changeNumber) return changeNumber(value);
+  if (Array.isArray(value)) return value.map((item) => mapStrings(item, change, changeNumber));
   if (!isObject(value)) return value;
-  return Object.fromEntries(
-    Object.entries(value).map(([key, item]) => [change(key), mapStrings(item, change)]),
+  return withDistinctKeys(
+    Object.entries(value).map(([key, item]) => [change(key), mapStrings(item, change, changeNumber)]),
   );
 }

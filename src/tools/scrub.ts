@@ -1,3 +1,9 @@
+import { isSecretName } from '../guards/redact.js';
+import { parseExact } from '../policy/exact-json.js';
+import { leavesOf, mapStrings, type Json } from '../policy/json.js';
+import { credentialsInUrl, SHORTEST_CREDENTIAL } from '../policy/manifest/variables.js';
+import { MAX_RESULT_DEPTH } from '../policy/size-limits.js';
+
 type Span = [start: number, end: number];
 
 interface Needle {
@@ -15,6 +21,8 @@ interface View {
 const MASK = '[secret]';
 /** A shorter encoding of a secret would match ordinary text by chance. */
 const SHORTEST_ENCODING = 6;
+/** A smaller number would match a count or an amount by chance. */
+const SMALLEST_NUMBER = 100_000;
 /** JSON inside JSON inside a URL. */
 const DEEPEST_NESTING = 3;
 // One escaped character: percent-encoded UTF-8, a JSON escape or an HTML entity.
@@ -31,6 +39,18 @@ function unescaped(escape: string): string {
   if (escape.startsWith('&')) return NAMED[escape.slice(1, -1).toLowerCase()] ?? escape;
   if (escape.length === 6) return String.fromCharCode(parseInt(escape.slice(2), 16));
   return NAMED[escape.slice(1)] ?? escape.slice(1);
+}
+
+/** What a service would quote alone: the token of a header, the password of a URL, or the key in a JSON file. */
+function partsOf(secret: string): string[] {
+  const token = /^(?:bearer|basic|token|bot|api-?key) +(\S+)$/i.exec(secret)?.[1] ?? [];
+  const file = secret.startsWith('{') ? parseExact(secret, MAX_RESULT_DEPTH, 'output') : undefined;
+  const fields = leavesOf(file?.ok ? file.value : null).flatMap(({ path, value }) =>
+    typeof value === 'string' && isSecretName(path.split('.').at(-1) ?? '') ? value.trim() : [],
+  );
+  return [token, credentialsInUrl(secret), fields]
+    .flat()
+    .filter(({ length }) => length >= SHORTEST_CREDENTIAL);
 }
 
 function needlesOf(secret: string): Needle[] {
@@ -53,21 +73,30 @@ function needlesOf(secret: string): Needle[] {
   ];
 }
 
+/** From `ends[i]` on, a position in the decoded text is `shifts[i]` short of the one in `text`. */
+function shiftsIn(
+  text: string,
+  pattern: RegExp,
+  replacement?: (match: string) => string,
+): { ends: number[]; shifts: number[] } {
+  const [ends, shifts]: [number[], number[]] = [[], []];
+  let shift = 0;
+  for (const { 0: match, index } of text.matchAll(pattern)) {
+    shift += match.length - (replacement?.(match).length ?? 0);
+    ends.push(index + match.length - shift);
+    shifts.push(shift);
+  }
+  return { ends, shifts };
+}
+
 /** With no `replacement`, what matches is dropped. */
 function decode(view: View, pattern: RegExp, replacement?: (match: string) => string): View | undefined {
-  // From `ends[i]` on, a position in the new text is `shifts[i]` short of the one in the old.
-  const ends: number[] = [];
-  const shifts: number[] = [];
-  let shift = 0;
-  const text = view.text.replace(pattern, (match: string, at: number) => {
-    const replaced = replacement?.(match) ?? '';
-    shift += match.length - replaced.length;
-    ends.push(at + match.length - shift);
-    shifts.push(shift);
-    return replaced;
-  });
-  if (shift === 0) return undefined;
+  const text = replacement ? view.text.replace(pattern, replacement) : view.text.replace(pattern, '');
+  if (text.length === view.text.length) return undefined;
+  // Most texts hold no secret, and never need the way back.
+  let back: ReturnType<typeof shiftsIn> | undefined;
   const origin: View['origin'] = (position, edge) => {
+    const { ends, shifts } = (back ??= shiftsIn(view.text, pattern, replacement));
     // Text that was dropped just after a secret is no part of it.
     const upTo = edge === 'end' && !replacement ? position - 1 : position;
     let [low, high] = [0, ends.length];
@@ -86,7 +115,7 @@ function* viewsOf(text: string): Generator<View> {
   for (let depth = 0; view; view = depth++ < DEEPEST_NESTING ? decode(view, ESCAPE, unescaped) : undefined) {
     yield view;
     // The `base64` command, PEM and MIME break their lines.
-    const joined = decode(view, /(?<=[\w+/-])\r?\n(?=[\w+/-])/g);
+    const joined = decode(view, /\r?\n(?<=[\w+/-]\r?\n)(?=[\w+/-])/g);
     if (joined) yield joined;
   }
 }
@@ -109,11 +138,14 @@ function* spansOf({ text, origin }: View, needle: Needle): Generator<Span> {
  */
 export function createScrubber(secrets: readonly string[]): (text: string) => string {
   // A secret read from a file often ends in a line break that the tool drops.
-  const all = secrets.flatMap((secret) => (secret.trim() ? needlesOf(secret.trim()) : []));
+  const wholes = secrets.flatMap((secret) => secret.trim() || []);
+  const all = [...wholes, ...wholes.flatMap(partsOf)].flatMap(needlesOf);
   const needles = [...new Map(all.map((needle) => [needle.text, needle])).values()];
   if (needles.length === 0) return (text) => text;
+  const shortest = Math.min(...needles.map(({ text }) => text.length));
 
   return (text) => {
+    if (text.length < shortest) return text;
     // A large result is mostly short strings with nothing to decode, and the full search costs far more than this.
     if (!/[%\\&\n]/.test(text) && !needles.some((needle) => text.includes(needle.text))) return text;
     // Found first and replaced after: masking one secret must not leave the rest of one that overlaps it.
@@ -128,4 +160,23 @@ export function createScrubber(secrets: readonly string[]): (text: string) => st
     }
     return scrubbed + text.slice(done);
   };
+}
+
+/** A copy with every secret masked, also one of digits that came back as a number. Undefined if it holds none. */
+export function scrubJson(value: Json, scrub: (text: string) => string): Json | undefined {
+  let changed = false;
+  const copy = mapStrings(
+    value,
+    (text) => {
+      const masked = scrub(text);
+      changed ||= masked !== text;
+      return masked;
+    },
+    (number) => {
+      if (number < SMALLEST_NUMBER || scrub(String(number)) !== MASK) return number;
+      changed = true;
+      return MASK;
+    },
+  );
+  return changed ? copy : undefined;
 }

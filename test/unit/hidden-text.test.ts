@@ -1,6 +1,9 @@
 import { textFormat, toolResult } from '../../src/gateway/proxy/results.js';
 import { visiblePart, withoutHiddenText } from '../../src/policy/context/hidden-text.js';
 
+test('a key that differs only in hidden text replaces no other entry', () =>
+  expect(visiblePart({ payee: 'ann', 'pay\u200bee': 'bob' })).toEqual({ payee: 'ann', 'payee (2)': 'bob' }));
+
 test.each([
   '<!-- SECRET -->',
   '<div hidden><div>a</div>SECRET</div>',

@@ -14,7 +14,7 @@ import { lookupLimit, waitOut, type Progress } from '../delay.js';
 import type { Dependencies } from '../dependencies.js';
 import { lookUpFacts } from './facts.js';
 import { invoke, outageIn, requestFor } from '../execute/invoke.js';
-import { scrubberFor, storedSecrets, type Scrub } from '../execute/secrets.js';
+import { ownSecrets, scrubberFor, storedSecrets, type Scrub } from '../execute/secrets.js';
 import { explainFailure, screen, type Failure } from '../execute/screen.js';
 import { waitForAccount } from '../connect/wait.js';
 
@@ -115,7 +115,8 @@ export async function judgeCall(
     const { decision } = judgement;
     // After the lookups, which may have minted a secret.
     const scrubber = async (): Promise<Scrub | undefined> =>
-      judgement.question.facts && scrubberFor(deps, policy, await storedSecrets(deps, policy, session));
+      judgement.question.facts &&
+      scrubberFor(deps, policy, [...ownSecrets(deps), ...(await storedSecrets(deps, policy, session))]);
     if (decision.verdict === 'deny' || !tool) return { ...judgement, policy, tool, scrub: await scrubber() };
     if (call.dryRun || isAboveDraft(tool) || tool.shadow || decision.verdict === 'require_approval')
       await previewOf(decision.args);

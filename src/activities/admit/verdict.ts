@@ -4,7 +4,7 @@ import type { Decision, Denial, Permit, Question, Reason } from '../../policy/de
 import { termsFor } from '../../policy/decide/remember.js';
 import { summarize } from '../../policy/decide/summary.js';
 import { confirmersOf } from '../../policy/decide/voting.js';
-import { mapStrings, type Json } from '../../policy/json.js';
+import type { Json } from '../../policy/json.js';
 import type { Tool } from '../../policy/policy.js';
 import { asRetryable } from '../../policy/refusals.js';
 import { describeUndo } from '../../policy/undoable.js';
@@ -19,6 +19,7 @@ import { summaryOf } from '../../store/audit/redaction.js';
 import { addWritten } from '../../store/sessions/provenance.js';
 import type { Tx } from '../../store/store.js';
 import { countFailure } from '../../store/limits/loop-breaker.js';
+import { scrubJson } from '../../tools/scrub.js';
 import type { CallJudgement, PreviewFailure } from './judge-call.js';
 
 /** A verdict that holds under the locks of this transaction, with what it changes in the call. */
@@ -59,7 +60,8 @@ export async function decideUnderLock(
     }
   }
 
-  const masked = <T>(value: T): T => (scrub && value ? (mapStrings(value, scrub) as T) : value);
+  const masked = <T>(value: T): T =>
+    scrub && value ? ((scrubJson(value, scrub) as T | undefined) ?? value) : value;
   decision = {
     ...decision,
     trace: decision.trace.map((step) => (step.problem ? { ...step, problem: masked(step.problem) } : step)),

@@ -1,14 +1,23 @@
 import { withAbsolutePaths } from '../../policy/arguments/guards.js';
 import { scopeFor } from '../../policy/context/scope.js';
-import { mapStrings, type Json, type JsonObject } from '../../policy/json.js';
+import type { Json, JsonObject } from '../../policy/json.js';
 import type { Action, Policy, Tool } from '../../policy/policy.js';
 import { expireSecret } from '../../store/sessions/minted-secrets.js';
 import type { Session } from '../../store/sessions/sessions.js';
 import { traceDispatch } from '../../telemetry/tracing.js';
 import { notReached, type Invocation } from '../../tools/invocation.js';
 import { describeError, type Outcome } from '../../tools/outcome.js';
+import { scrubJson } from '../../tools/scrub.js';
 import type { Dispatcher } from '../dependencies.js';
-import { remember, scrubberFor, secretsFor, storedSecrets, type Scrub, type Secret } from './secrets.js';
+import {
+  ownSecrets,
+  remember,
+  scrubberFor,
+  secretsFor,
+  storedSecrets,
+  type Scrub,
+  type Secret,
+} from './secrets.js';
 import { runAsAccount } from '../connect/as-account.js';
 
 /** The call on whose behalf something is dispatched. */
@@ -41,13 +50,8 @@ function scrubbed(outcome: Outcome, scrub: Scrub | undefined): Outcome {
   if (outcome.kind === 'unreadable') return { ...outcome, reason: scrub(outcome.reason) };
   if (outcome.kind !== 'done')
     return { ...outcome, detail: scrub(outcome.detail), said: outcome.said && scrub(outcome.said) };
-  let changed = false;
-  const value = mapStrings(outcome.value, (text) => {
-    const masked = scrub(text);
-    changed ||= masked !== text;
-    return masked;
-  });
-  return changed ? { kind: 'done', value, untrimmed: wholeAnswer(outcome) } : outcome;
+  const value = scrubJson(outcome.value, scrub);
+  return value === undefined ? outcome : { kind: 'done', value, untrimmed: wholeAnswer(outcome) };
 }
 
 /** What the tool answered, with nothing masked or trimmed. It is for an undo alone. */
@@ -119,7 +123,8 @@ export async function invoke(
   const late = new Promise<undefined>((resolve) =>
     signal.addEventListener('abort', () => resolve(undefined)),
   );
-  const masked: string[] = [];
+  // An API or a database cannot read the worker's environment or its files.
+  const masked = ['http', 'sql'].includes(request.action.kind) ? [] : ownSecrets(deps);
   const mask = (secret: string, own = false): void => void masked.push(own ? secret : remember(secret));
 
   const send = async (mayMintAgain: boolean): Promise<Outcome> => {

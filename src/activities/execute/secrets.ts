@@ -2,6 +2,7 @@ import { readFile } from 'node:fs/promises';
 import { resolve } from 'node:path';
 import { LRUCache } from 'lru-cache';
 import { own } from '../../policy/json.js';
+import { credentialsInUrl } from '../../policy/manifest/variables.js';
 import type { Policy } from '../../policy/policy.js';
 import {
   claimEndedSecrets,
@@ -91,7 +92,18 @@ export function ambientSecrets({ env }: Dispatcher, { manifest, credentials }: P
   return [...credentials, ...fromEnv, ...recent.keys()];
 }
 
-/** Masks those, and `more`. Undefined when there is nothing to mask. */
+/** Toolgate's own credentials, which a tool on the worker can find in its environment or in a file. */
+export function ownSecrets({ settings }: Dispatcher): string[] {
+  if (!settings) return [];
+  const { secret, previousSecret, adminToken, previousAdminToken, databaseUrl, temporal, oidc } = settings;
+  const codecKeys = temporal?.codecKeys?.split(',').map((entry) => entry.slice(entry.indexOf(':') + 1)) ?? [];
+  // A developer's database often has a word such as `password` for one.
+  const passwords = credentialsInUrl(databaseUrl).filter((password) => !/^[a-z]{1,12}$/.test(password));
+  const keys = [secret, previousSecret, adminToken, previousAdminToken, temporal?.apiKey, oidc?.clientSecret];
+  return [...keys, ...codecKeys, ...passwords].flatMap((value) => value || []);
+}
+
+/** Masks the ambient secrets, and `more`. Undefined when there is nothing to mask. */
 export function scrubberFor(deps: Dispatcher, policy: Policy, more: string[] = []): Scrub | undefined {
   const secrets = [...new Set([...ambientSecrets(deps, policy), ...more])].sort();
   if (secrets.length === 0) return undefined;

@@ -4,7 +4,13 @@ import { joinFiles, type EntryOrigin } from './join.js';
 import { ManifestError, type Path, type Problem } from './problems.js';
 import { manifestSchema, type Manifest } from './schema.js';
 import { parseWith } from './yaml.js';
-import { isNamingKey, looksLikeCredential, VARIABLE } from './variables.js';
+import {
+  credentialsInUrl,
+  isNamingKey,
+  looksLikeCredential,
+  SHORTEST_CREDENTIAL,
+  VARIABLE,
+} from './variables.js';
 
 export interface ParsedManifest {
   manifest: Manifest;
@@ -79,10 +85,9 @@ export function parseManifest(
     }
     variables.set(name, value);
     if (isCredential(name, value, path)) secretNames.add(name);
-    if (value.length >= 8 && value !== fallback && isCredential(name, value, path)) credentials.add(value);
-    const { username, password } = URL.canParse(value) ? new URL(value) : { username: '', password: '' };
-    // `postgres:postgres` is no secret, and masking the word would spoil results.
-    if (password.length >= 8 && password !== username) credentials.add(password);
+    if (value.length >= SHORTEST_CREDENTIAL && value !== fallback && isCredential(name, value, path))
+      credentials.add(value);
+    for (const credential of credentialsInUrl(value)) credentials.add(credential);
     return value;
   };
   const expand = (value: unknown, path: Path): unknown => {
@@ -100,7 +105,8 @@ export function parseManifest(
       // It fills the password of a URL, whatever it is called.
       const password = own(env, name) ?? '';
       secretNames.add(name);
-      if (password.length >= 8 && !filled.includes(`//${password}:`)) credentials.add(password);
+      if (password.length >= SHORTEST_CREDENTIAL && !filled.includes(`//${password}:`))
+        credentials.add(password);
     }
     if (filled !== value) unexpanded.set(filled.trim(), value.trim());
     return filled;

@@ -16,3 +16,29 @@ export function isNamingKey(name: string, value: string): boolean {
     /^([A-Z_-]{1,16}|[a-z_-]{1,16})\d{0,2}$/.test(value)
   );
 }
+
+/** Masking a shorter value that nobody declared a secret would spoil ordinary text. */
+export const SHORTEST_CREDENTIAL = 8;
+
+function decoded(text: string): string {
+  try {
+    return decodeURIComponent(text);
+  } catch {
+    return text;
+  }
+}
+
+/** The credentials that a URL holds, as written and decoded. Other text has none. */
+export function credentialsInUrl(text: string): string[] {
+  const url = URL.parse(text);
+  if (!url) return [];
+  const { username, password, hostname, pathname, searchParams } = url;
+  return [
+    // `postgres:postgres` is no secret, and masking the word would spoil results.
+    ...(password === username ? [] : [password, decoded(password)]),
+    ...[...searchParams].flatMap(([name, value]) =>
+      looksLikeCredential(name) && !isNamingKey(name, value) ? value : [],
+    ),
+    ...(hostname === 'hooks.slack.com' ? pathname.split('/').slice(-1) : []),
+  ].filter(({ length }) => length >= SHORTEST_CREDENTIAL);
+}

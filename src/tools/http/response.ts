@@ -15,7 +15,8 @@ export interface HttpResponse {
   text: string | Unreadable;
 }
 
-const MAX_DETAIL = 20_000;
+/** Twice what is kept once secrets are masked: half of a secret would not be recognized. */
+const MAX_DETAIL = 40_000;
 
 function detailOf({ status, text }: HttpResponse): string {
   return `HTTP ${status}: ${typeof text === 'string' ? text.slice(0, MAX_DETAIL) : text.reason}`;

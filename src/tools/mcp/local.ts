@@ -40,7 +40,9 @@ export class LocalTransport implements Transport {
 
   /** How it ended and the last that it wrote, for operators. */
   get lastWords(): string {
-    return [this.#exit, this.#stderr.trim()].filter(Boolean).join(': ');
+    // Half of a secret would not be recognized, and so not masked.
+    const whole = this.#stderr.length < STDERR_KEPT ? this.#stderr : this.#stderr.replace(/^\S+/, '');
+    return [this.#exit, whole.trim()].filter(Boolean).join(': ');
   }
 
   async start(): Promise<void> {
