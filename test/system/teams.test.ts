@@ -22,9 +22,11 @@ roles:
   spare: [note, pay, mail]
   before: [note]
   after: [note]
+  treasury: [wire]
 tools:
   - { name: note, arguments: { text: { type: string }, invoice: { type: string, optional: true } }, result_policy: safe, run: &act { http: { url: '\${URL}/act' } }, undo: { http: { url: '\${URL}/undo' } } }
   - { name: private_tool, run: *act }
+  - { name: wire, approval: { when: 'true', by: both, approvers: [finance], quorum: 2 }, run: *act }
   - { name: pay, result_policy: safe, approval: { when: 'true', approvers: [finance], remember: { same: [text] } }, arguments: { text: { type: string } }, run: *act }
   - { name: mail, result_policy: safe, approval: { when: 'true', by: principal, remember: {} }, run: *act }
 `;
@@ -36,6 +38,8 @@ const ACCOUNTS = {
   wide: person('wide', 'support-leads', 'sre'),
   two: person('two', 'support-leads', 'ou=spare'),
   leaver: person('leaver', 'sre'),
+  clerk: person('clerk', 'finance'),
+  payer: person('payer', 'finance'),
 };
 
 let stack: Stack, idp, service, finance, ours, theirs, limited;
@@ -339,6 +343,23 @@ describe('a signed-in operator', () => {
     expect([await live(), (await other.get('inbox')).status]).toEqual([0, 200]);
     const actors = await stack.sql(`select actor from audit where event = 'sign_in_ended' order by position`);
     expect(actors.map(({ actor }) => actor)).toEqual(['wide@example.com', 'admin', 'admin']);
+  });
+
+  test("ending a person's sign-in takes their vote from a call that waits", async () => {
+    const session = await stack.session({
+      role: 'treasury',
+      principal: { id: 'u7', email: 'payer@example.com' },
+    });
+    const call = await session.call('wire');
+    for (const account of ['clerk', 'payer']) {
+      await (
+        await signIn(account)
+      ).request('decide', { id: call.id, digest: call.digest, verdict: 'approve' });
+      expect((await session.get(call.id)).approval.votes).toHaveLength(1);
+      await stack.operator.request('endSignIns', { name: `${account}@example.com` });
+    }
+    const { status, approval } = await finance.approve(call);
+    expect([status, approval.votes.length, service.sent('act', call)]).toEqual(['pending_approval', 1, []]);
   });
 });
 

@@ -92,7 +92,7 @@ export async function checkAgain(deps: Dependencies, context: CallContext): Prom
         return ask(tx, call, verdict, 'The system that it runs on changed after the call was approved.');
       }
       if (await lostItsQuorum(tx, call))
-        return ask(tx, call, verdict, 'A key that approved the call has been revoked.');
+        return ask(tx, call, verdict, 'A key or a sign-in that approved the call has been revoked.');
       const changed = whatChanged(call, verdict);
       if (changed) return ask(tx, call, verdict, `The ${changed} changed after the call was approved.`);
       return proceed(

@@ -24,6 +24,9 @@ export interface Ballot {
 
 const COLUMNS = 'id, call_id, approver, key_id, groups, verdict, digest, content, cast_at, outcome';
 
+/** Stands in `key_id` once an operator has ended the sign-in of someone who voted without a key. */
+const ENDED = 'ended';
+
 export async function castBallot(
   db: Db,
   { id, callId, approver, keyId = '', groups, verdict, digest, content, castAt }: Ballot,
@@ -39,8 +42,8 @@ export async function getBallot(db: Db, id: string): Promise<Ballot | undefined>
 }
 
 /**
- * The call's ballots whose keys have been revoked. One that 0.1.0 stored names no key, so it goes by the name: every
- * approver's key of that name that was good when it was cast must still be good.
+ * The call's ballots whose keys have been revoked, or whose sign-ins were ended. One that 0.1.0 stored names no key, so
+ * it goes by the name: every approver's key of that name that was good when it was cast must still be good.
  */
 export function revokedBallots(
   db: Db,
@@ -48,11 +51,24 @@ export function revokedBallots(
 ): Promise<Pick<Ballot, 'id' | 'approver' | 'castAt'>[]> {
   return db.query(
     `select id, approver, cast_at from ballots b where call_id = $1 and (
-       exists (select from keys where id = b.key_id and revoked_at is not null)
+       key_id = '${ENDED}' or exists (select from keys where id = b.key_id and revoked_at is not null)
        or key_id is null and exists (select from keys where kind = 'approver' and name = b.approver
                                      and created_at <= b.cast_at and revoked_at >= b.cast_at))`,
     [callId],
   );
+}
+
+/** Revokes what these people cast without a key, for calls that have yet to run. Says whether there was any. */
+export async function revokeBallotsBy(tx: Tx, names: string[]): Promise<boolean> {
+  const revoked = await tx.query(
+    `update ballots b set key_id = '${ENDED}' from calls c
+     where c.id = b.call_id and c.due_at is not null and c.state in ('pending_approval', 'ready') and b.key_id = ''
+       and exists (select from unnest(case when b.approver = c.principal_id then c.confirmers end || b.approver) voter,
+                               unnest($1::text[]) person where lower(voter) = lower(person))
+     returning b.id`,
+    [names],
+  );
+  return revoked.length > 0;
 }
 
 /** The keys that cast these votes. Someone who signed in without a key has none. */
