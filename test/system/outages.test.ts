@@ -383,7 +383,7 @@ describe('an attempt whose outcome is unknown', () => {
         const [id, session] = [`row-${switchOff}`, await stack.session()];
         const call = await session.call('insert', { id });
         let inserted = false;
-        link.cutAt = (chunk) => (inserted ||= chunk.includes(id)) && chunk.includes('commit');
+        link.cutAt = (chunk) => (inserted ||= chunk.includes(id)) && chunk.includes('commit\0');
         await voters[0].request('decide', {
           id: call.id,
           digest: call.digest,

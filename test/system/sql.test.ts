@@ -261,7 +261,11 @@ describe('row counts', () => {
   test('neither a rule nor an undo relies on a preview that was cut short', async () => {
     const session = await stack.session();
     expect((await session.call('sampled')).status).toBe('pending_approval');
-    expect((await session.call('restorable')).status).toBe('failed');
+    const { id } = await session.call('restorable');
+    expect(await stack.operator.get(id)).toMatchObject({
+      status: 'failed',
+      fault: expect.stringContaining('max_rows'),
+    });
     expect(await count('big')).toBe(5000);
   });
 
