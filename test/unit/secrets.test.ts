@@ -1,6 +1,7 @@
 import { problemOf } from '../../src/activities/execute/invoke.js';
 import { defineTool } from '../../src/policy/define.js';
 import { Backends } from '../../src/tools/backends.js';
+import { Connection } from '../../src/tools/mcp/connection.js';
 import { LocalTransport } from '../../src/tools/mcp/local.js';
 import { z } from 'zod';
 import { dispatch, json, startTarget } from '../support/dispatch.js';
@@ -88,4 +89,10 @@ test("a tool on the worker cannot hand out Toolgate's own credentials", async ()
     databaseUrl: 'postgres://gate:[secret]@db/gate',
     temporal: { codecKeys: 'k1:[secret]' },
   });
+});
+
+test("cutting a remote MCP server's refusal leaves no piece of a secret", async () => {
+  target.answer = (_, response) => response.writeHead(403).end(`${'no '.repeat(163)}zzzz-0123456789abcdef`);
+  const connection = new Connection({ url: target.url, headers: {} }, '.');
+  await expect(connection.open().finally(() => connection.close())).rejects.toThrow(/: (no ){163}…$/);
 });

@@ -4,6 +4,8 @@ const WORD = /[\p{L}\p{N}\p{M}\p{Cf}_@]/u;
 const JOINER = /[.\-+/\\%&?#~'=]/;
 /** These scripts put no space between their words and an address. */
 const UNSPACED = /[\p{scx=Han}\p{scx=Hiragana}\p{scx=Katakana}\p{scx=Hangul}\p{scx=Thai}]/u;
+/** What separates thousands in French, Russian and Swiss writing. A plain space can also separate two numbers. */
+const THOUSANDS = /[\u00a0\u2009\u202f’]/;
 const PIECE = /[\p{L}\p{N}]+/gu;
 
 export const isAddress = (value: string): boolean => /^[\x21-\x3f\x41-\x7e]+@[\w.-]+$/.test(value);
@@ -16,6 +18,7 @@ export function foldAscii(text: string): string {
 function goesOn(edge: string, outward: string[]): boolean {
   const [first = '', second = ''] = outward;
   if (WORD.test(first)) return true;
+  if (THOUSANDS.test(first) && /\d/.test(edge) && /\d/.test(second)) return true;
   if (/[,:]/.test(first)) return /\d/.test(second) && (first === ':' || /\d/.test(edge));
   return (
     WORD.test(outward.find((character) => !JOINER.test(character)) ?? '') ||
@@ -40,8 +43,10 @@ export function standsAt(text: string, value: string, start: number): boolean {
     before = before.map((character, at) => (at === 0 && character === '’' ? "'" : character));
     [before, after] = [apart(before), apart(after)];
   }
-  const signed = /^\d/.test(value) && /[-.]/.test(before[0] ?? '');
-  return !signed && !goesOn(value.charAt(0), before) && !goesOn(value.at(-1) ?? '', after);
+  const signed = /^\d/.test(value) && /[-.\u2212\u2013]/.test(before[0] ?? '');
+  // No number of its own begins with a zero and has three digits.
+  const grouped = /^\d[\d ]*$/.test(value) && /^ 0\d\d(?!\d)/.test(after.join(''));
+  return !signed && !grouped && !goesOn(value.charAt(0), before) && !goesOn(value.at(-1) ?? '', after);
 }
 
 /** The runs of letters and digits in a text, in lower case. */

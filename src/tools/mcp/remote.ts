@@ -10,6 +10,8 @@ import { fetchThrough, OutboundAgent } from '../../outbound/agent.js';
 import type { McpServer } from '../../policy/manifest/actions.js';
 import { keptExact, linesOf } from './wire.js';
 
+const MAX_SAID = 500;
+
 async function* checked(body: AsyncIterable<Uint8Array>, isStream: boolean): AsyncGenerator<Buffer> {
   for await (const line of linesOf(body, !isStream)) {
     if (!isStream) yield Buffer.from(keptExact(line));
@@ -44,7 +46,9 @@ async function guardedFetch(agent: OutboundAgent, url: string | URL, init?: Requ
 /** The SDK's own errors lose the headers that say when to come back and how to sign in, and over SSE the status too. */
 async function refusal(response: Response): Promise<SdkHttpError> {
   const { status, statusText, headers } = response;
-  const said = (await response.text().catch(() => '')).trim().slice(0, 500);
+  const body = (await response.text().catch(() => '')).trim();
+  // Half of a secret would not be recognized, and so not masked.
+  const said = body.length > MAX_SAID ? `${body.slice(0, MAX_SAID).replace(/[\w+/=.~%-]+$/, '')}…` : body;
   return new SdkHttpError(
     SdkErrorCode.ClientHttpNotImplemented,
     `it answered HTTP ${status}${said && `: ${said}`}`,
