@@ -634,3 +634,32 @@ tools:
     expect([rows, sent('act', 'ended')]).toEqual([[{ state: 'denied' }], 0]);
   });
 });
+
+test.concurrent(
+  'a call that is put off just as its session is rolled back does not run afterwards',
+  async () => {
+    let refuse;
+    const { id, call, session, delayed, approve } = await start('gated', {
+      act: new Promise((resolve) => (refuse = resolve)),
+    });
+    await approve();
+    await eventually(() => sent('act', id) === 1);
+    // Waiting calls have been stopped by the time the plan is read.
+    const { store } = stack.gate;
+    const { query } = store;
+    store.query = async (text, values) => {
+      if (text.includes('c.undo_state, c.executed_at') && values[1] === session.id) {
+        store.query = query;
+        refuse([429, '60']);
+        await delayed();
+      }
+      return query.call(store, text, values);
+    };
+    await stack.operator.rollback({ session: session.id });
+    expect([store.query === query, (await session.get(call)).status, effects(id)]).toEqual([
+      true,
+      'cancelled',
+      0,
+    ]);
+  },
+);

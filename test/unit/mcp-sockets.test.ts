@@ -3,6 +3,7 @@ import { once } from 'node:events';
 import { createServer } from 'node:http';
 import { text } from 'node:stream/consumers';
 import { createMcpHandler, Server } from '@modelcontextprotocol/server';
+import { callUpstream } from '../../src/tools/mcp/call.js';
 import { outage } from '../../src/tools/mcp/trouble.js';
 import { Upstream } from '../../src/tools/mcp/upstream.js';
 import { eventually } from '../support/service.js';
@@ -93,3 +94,15 @@ test.concurrent(
   },
   30_000,
 );
+
+test.concurrent('a call is not sent if its switch came during the handshake', async () => {
+  let switchedOff = false;
+  const ignores = ({ method }) => void (switchedOff ||= method === 'initialize');
+  await withServer({ ignores }, async ({ upstream, calls }) => {
+    const held = { kind: 'failed', code: 'unavailable' };
+    const context = { signal: AbortSignal.timeout(30_000) };
+    const invocation = { context, args: {}, timeoutMs: 30_000, heldBack: async () => switchedOff && held };
+    expect(await callUpstream(upstream, { server: 'test', upstreamName: 'act' }, invocation)).toBe(held);
+    expect(calls).toEqual([]);
+  });
+});

@@ -99,7 +99,8 @@ export const rollbackHandlers: Handlers<
     const session = await reachableSession(context, id);
     // A call that is still waiting would otherwise run after the rollback.
     await stopCallsUnder(context, { kind: 'session', name: id }, 'An operator rolled its session back.');
-    return run(context, id, id, await effectsOf(context.gate.store, session), wait);
+    // So would one that was being sent just then, and has been put off since.
+    return run(context, id, id, await effectsOf(context.gate.store, session, { putOff: true }), wait);
   },
   async rollbackCall({ id, wait }, context) {
     const { sessionId, effects } = await effectOfCall(context, id);

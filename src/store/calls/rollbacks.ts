@@ -14,14 +14,18 @@ export interface RollbackStep {
   reason?: string;
 }
 
-/** The calls of a session and its children that had, or may have had, an effect that still stands. Newest first. */
-export function effectsOf(db: Db, { id, rootId }: Session): Promise<Effect[]> {
+/**
+ * The calls of a session and its children that had, or may have had, an effect that still stands. Newest first.
+ * `putOff` adds those that wait for another attempt.
+ */
+export function effectsOf(db: Db, { id, rootId }: Session, { putOff = false } = {}): Promise<Effect[]> {
   return db.query(
     `select c.id, c.tool, c.state, c.undo, c.undo_state, c.executed_at from calls c join sessions s on s.id = c.session_id
      where c.root_id = $1 and $2 = any(s.lineage) and c.side_effect <> 'read'
-       and c.state in ('executing', 'succeeded', 'in_doubt', 'released')
+       and (c.state in ('executing', 'succeeded', 'in_doubt', 'released')
+            or $3 and c.attempt > 0 and c.state in ('ready', 'pending_approval'))
      order by c.executed_at desc, c.id desc`,
-    [rootId, id],
+    [rootId, id, putOff],
   );
 }
 
