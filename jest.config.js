@@ -1,4 +1,4 @@
-const shared = {
+export const shared = {
   extensionsToTreatAsEsm: ['.ts'],
   transform: { '\\.ts$': ['@swc/jest', { jsc: { target: 'es2023', parser: { syntax: 'typescript' } } }] },
   runtime: '<rootDir>/test/support/jest/runtime.cjs',

@@ -1,34 +1,11 @@
-import {
-  existsSync,
-  mkdtempSync,
-  readdirSync,
-  readFileSync,
-  rmSync,
-  symlinkSync,
-  writeFileSync,
-} from 'node:fs';
-import { tmpdir } from 'node:os';
+import { existsSync, readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import ts from 'typescript';
 import { parse } from 'yaml';
 import { compileSchema } from '../../src/policy/arguments/json-schema.js';
 import { createProgram } from '../../src/cli/program.js';
+import { blocks, PAGES, read } from '../support/pages.js';
 import { policyOf } from '../support/policy.js';
 import { ROOT } from '../support/project.js';
-
-const read = (name) => readFileSync(join(ROOT, name), 'utf8');
-const inFolder = (folder) =>
-  readdirSync(join(ROOT, folder), { recursive: true }).map((name) => join(folder, name));
-const PAGES = ['README.md', 'CONTRIBUTING.md', ...inFolder('docs'), ...inFolder('examples')].filter(
-  (name) => name.endsWith('.md') && !name.includes('/.venv/'),
-);
-
-const blocks = (language) =>
-  PAGES.flatMap((page) =>
-    [...read(page).matchAll(new RegExp(`^\`\`\`${language}\\n([^]*?)^\`\`\``, 'gm'))].map(
-      ([, code], index) => [`${page} ${index + 1}`, code],
-    ),
-  );
 
 const manifestSchema = compileSchema(JSON.parse(read('docs/manifest.schema.json')));
 const standIn = (name) =>
@@ -61,34 +38,6 @@ test("the editors' schema refuses a misspelt key", () => {
     { path: 'tools[0].side_efect' },
   ]);
 });
-
-test('the TypeScript in the docs compiles in strict mode', () => {
-  const dir = mkdtempSync(join(tmpdir(), 'toolgate-docs-'));
-  const entries = Object.entries(JSON.parse(read('package.json')).exports).filter(([, to]) => to.types);
-  const paths = Object.fromEntries(
-    entries.map(([subpath, to]) => [
-      `toolgate${subpath.slice(1)}`,
-      [join(ROOT, to.default.replace('dist', 'src').replace('.js', '.ts'))],
-    ]),
-  );
-  const compilerOptions = {
-    ...JSON.parse(read('tsconfig.json')).compilerOptions,
-    rootDir: '/',
-    noEmit: true,
-    declaration: false,
-    paths,
-  };
-  symlinkSync(join(ROOT, 'node_modules'), join(dir, 'node_modules'));
-  for (const [name, code] of blocks('ts')) writeFileSync(join(dir, `${name.replace(/\W/g, '-')}.mts`), code);
-  const config = ts.parseJsonConfigFileContent({ compilerOptions, include: ['*.mts'] }, ts.sys, dir);
-  const program = ts.createProgram(config.fileNames, config.options);
-  // Only the examples: `npm run typecheck` checks the sources behind them.
-  const found = config.fileNames.flatMap((file) =>
-    ts.getPreEmitDiagnostics(program, program.getSourceFile(file)),
-  );
-  rmSync(dir, { recursive: true });
-  expect(ts.formatDiagnostics([...config.errors, ...found], ts.createCompilerHost({}))).toBe('');
-}, 300_000);
 
 test('every link between pages leads to a file and a heading that exist', () => {
   const anchors = (file) =>
