@@ -6,5 +6,7 @@ export default {
   ...shared,
   rootDir: '../..',
   projects: undefined,
+  maxWorkers: 2,
+  testTimeout: 240_000,
   testMatch: ['<rootDir>/test/manual/*.test.ts'],
 };
