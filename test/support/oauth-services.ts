@@ -28,7 +28,7 @@ async function listen(host: string) {
 async function startAuthorizationServer(redirectUri: string) {
   const { server, stop, url: issuer } = await listen('localhost');
   const key = generateKeyPairSync('rsa', { modulusLength: 2048 }).privateKey.export({ format: 'jwk' });
-  const state = { lifeSeconds: {}, away: false, tokens: [], grants: [] };
+  const state = { lifeSeconds: {}, away: false, beforeToken: undefined, tokens: [], grants: [] };
   const provider = new Provider(issuer, {
     clients: [
       {
@@ -71,6 +71,7 @@ async function startAuthorizationServer(redirectUri: string) {
   server.on('request', async (request, response) => {
     const { pathname, searchParams } = new URL(request.url, issuer);
     if (state.away && pathname === '/token') return response.writeHead(503).end();
+    if (pathname === '/token') await state.beforeToken?.();
     if (!pathname.startsWith('/interaction/')) return serve(request, response);
     if (searchParams.has('deny'))
       return provider.interactionFinished(request, response, { error: 'access_denied' });

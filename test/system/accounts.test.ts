@@ -481,6 +481,20 @@ test('a rotating token is refreshed once for many calls, and a grant that is wit
   expect(doneBy('ray').slice(16)).toEqual([{ service: 'notes', tool: 'add', user: 'ray', text: 'again' }]);
 });
 
+test('a write is not sent once a switch has come while its token was refreshed', async () => {
+  const session = await connected('tia', 'notes');
+  await (await authority.latestToken('tia')).destroy();
+  authority.beforeToken = () => stack.operator.disable({ session: session.id });
+  const { id } = await session.request('startCall', { tool: 'note', args: { text: 'late' }, wait: '0' });
+  await eventually(async () => (await stack.operator.get(id)).status !== 'running');
+  authority.beforeToken = undefined;
+  expect([authority.refreshes('tia'), doneBy('tia'), (await stack.operator.get(id)).error?.code]).toEqual([
+    1,
+    [],
+    'tool_disabled',
+  ]);
+});
+
 test('no token, code or client secret is in history, the logs or any table', async () => {
   const tables = await stack.sql(
     `select table_name as name from information_schema.tables where table_schema = current_schema()`,
