@@ -24,6 +24,9 @@ tools:
   - { name: empty, approval: { when: preview.affected > 10 }, run: { sql: { query: 'truncate big', max_rows: unlimited } } }
   - { name: renumber, requires_approval: true, run: &renumber { sql: { query: "select setval('invoices', 500)" } } }
   - { name: renumber_few, approval: { when: preview.affected > 10 }, run: *renumber }
+  - name: restart
+    run: { sql: { query: "with gone as (delete from big returning id) select id, setval('invoices', 1) from gone", max_rows: 5000 } }
+    undo: { sql: { query: 'insert into big select unnest($1::int[])', params: ['preview.rows.map(row, row.id)'] } }
   - &sampled
     name: sampled
     approval: { when: 'preview.rows.exists(row, row.id > 4000)' }
@@ -284,6 +287,16 @@ test('a write that no rollback takes back is not tried out before its approval',
   expect(await count('invoices where last_value = 500')).toBe(0);
   expect((await (await stack.approver()).approve(call)).status).toBe('succeeded');
   expect(await count('invoices where last_value = 500')).toBe(1);
+});
+
+test('such a write does not run if its undo reads the preview', async () => {
+  await fill();
+  const { id } = await (await stack.session()).call('restart');
+  expect(await stack.operator.get(id)).toMatchObject({
+    status: 'failed',
+    fault: expect.stringContaining('preview'),
+  });
+  expect(await count('big')).toBe(5000);
 });
 
 describe('values', () => {

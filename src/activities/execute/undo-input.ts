@@ -27,7 +27,8 @@ export async function fetchUndoInput(
   const input: UndoInput = {
     facts: Object.fromEntries(Object.entries(found).filter(([name]) => tool.undoReads.includes(name))),
   };
-  if (tool.preview && tool.undoReads.includes('preview')) {
+  if (tool.undoReads.includes('preview')) {
+    if (!tool.preview) throw new LookupError('preview', 'the undo reads it, and the tool has none');
     const outcome = await invoke(deps, invocation, requestFor(tool, 'preview', tool.preview));
     if (outcome.kind !== 'done') throw new LookupError('preview', problemOf(outcome), outageIn(outcome));
     input.preview = wholeAnswer(outcome);
