@@ -123,6 +123,11 @@ export class SqlBackend {
     } catch (error) {
       return failedToConnect(error);
     }
+    const held = await invocation.heldBack?.(false);
+    if (held) {
+      client.release();
+      return held;
+    }
     return transact(pool, client, { action, invocation, params });
   }
 
