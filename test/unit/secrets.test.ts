@@ -44,6 +44,10 @@ test.each([
   ['postgres://db/shop?password=in-the-query', 'in-the-query', '[secret]'],
   ['https://hooks.slack.com/services/T0/B0/0123456789', '0123456789', '[secret]'],
   ['https://jira.example/?project_key=PLATFORM', 'PLATFORM', 'PLATFORM'],
+  ['https://shop.example/?sort_key=created_at', 'created_at', 'created_at'],
+  ['https://shop.example/?orderByKey=createdAt', 'createdAt', 'createdAt'],
+  ['https://shop.example/?order_key=wc_order_8Fh2kQz7', 'wc_order_8Fh2kQz7', '[secret]'],
+  ['https://shop.example/?api_key=created_at', 'created_at', '[secret]'],
   ['postgres://postgres:postgres@db/shop', 'postgres', 'postgres'],
 ])('with the variable %j, %j is shown as %j', async (variable, text, shown) =>
   expect(await echo({ variable }, text)).toBe(shown),
@@ -89,6 +93,21 @@ test("a tool on the worker cannot hand out Toolgate's own credentials", async ()
     databaseUrl: 'postgres://gate:[secret]@db/gate',
     temporal: { codecKeys: 'k1:[secret]' },
   });
+});
+
+test.each([
+  ['a-client-secret-1', '[secret]'],
+  ['secret', 'secret'],
+])("the identity provider's client secret %j is shown as %j", async (clientSecret, shown) => {
+  const tool = defineTool({
+    name: 't',
+    side_effect: 'read',
+    arguments: z.object({}),
+    run: () => clientSecret,
+  });
+  const policy = policyOf('version: 1', { definitions: [tool] });
+  const settings = { databaseUrl: 'postgres://db/gate', oidc: { clientSecret } };
+  expect((await dispatch({ backends, env: {}, settings }, policy, {})).value).toBe(shown);
 });
 
 test("cutting a remote MCP server's refusal leaves no piece of a secret", async () => {

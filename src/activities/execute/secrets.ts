@@ -97,9 +97,11 @@ export function ownSecrets({ settings }: Dispatcher): string[] {
   if (!settings) return [];
   const { secret, previousSecret, adminToken, previousAdminToken, databaseUrl, temporal, oidc } = settings;
   const codecKeys = temporal?.codecKeys?.split(',').map((entry) => entry.slice(entry.indexOf(':') + 1)) ?? [];
-  // A developer's database often has a word such as `password` for one.
-  const passwords = credentialsInUrl(databaseUrl).filter((password) => !/^[a-z]{1,12}$/.test(password));
-  const keys = [secret, previousSecret, adminToken, previousAdminToken, temporal?.apiKey, oidc?.clientSecret];
+  // A developer's database or identity provider often has a word such as `password` for one.
+  const passwords = [...credentialsInUrl(databaseUrl), oidc?.clientSecret ?? ''].filter(
+    (password) => !/^[a-z]{1,12}$/.test(password),
+  );
+  const keys = [secret, previousSecret, adminToken, previousAdminToken, temporal?.apiKey];
   return [...keys, ...codecKeys, ...passwords].flatMap((value) => value || []);
 }
 

@@ -17,6 +17,14 @@ export function isNamingKey(name: string, value: string): boolean {
   );
 }
 
+/** Such as `sort_key=created_at`, whose value is the name of a field in the results. */
+function namesField(parameter: string, value: string): boolean {
+  return (
+    /^(sort|order|group|filter|partition)[_-]?(by[_-]?)?key$/i.test(parameter) &&
+    /^[-+]?[A-Za-z][a-z]*([_.A-Z][a-z]+)*$/.test(value)
+  );
+}
+
 /** Masking a shorter value that nobody declared a secret would spoil ordinary text. */
 export const SHORTEST_CREDENTIAL = 8;
 
@@ -37,7 +45,7 @@ export function credentialsInUrl(text: string): string[] {
     // `postgres:postgres` is no secret, and masking the word would spoil results.
     ...(password === username ? [] : [password, decoded(password)]),
     ...[...searchParams].flatMap(([name, value]) =>
-      looksLikeCredential(name) && !isNamingKey(name, value) ? value : [],
+      looksLikeCredential(name) && !isNamingKey(name, value) && !namesField(name, value) ? value : [],
     ),
     ...(hostname === 'hooks.slack.com' ? pathname.split('/').slice(-1) : []),
   ].filter(({ length }) => length >= SHORTEST_CREDENTIAL);
