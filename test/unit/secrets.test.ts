@@ -47,6 +47,8 @@ test.each([
   ['https://shop.example/?sort_key=created_at', 'created_at', 'created_at'],
   ['https://shop.example/?orderByKey=createdAt', 'createdAt', 'createdAt'],
   ['https://shop.example/?order_key=wc_order_8Fh2kQz7', 'wc_order_8Fh2kQz7', '[secret]'],
+  ['https://shop.example/?order_key=wc_order_kTqmZxbRwpLsd', 'wc_order_kTqmZxbRwpLsd', '[secret]'],
+  ['https://shop.example/?group_key=uqirzpoqwnvmxhtkalsd', 'uqirzpoqwnvmxhtkalsd', '[secret]'],
   ['https://shop.example/?api_key=created_at', 'created_at', '[secret]'],
   ['postgres://postgres:postgres@db/shop', 'postgres', 'postgres'],
 ])('with the variable %j, %j is shown as %j', async (variable, text, shown) =>
