@@ -27,19 +27,21 @@ export async function fetchUndoInput(
   const input: UndoInput = {
     facts: Object.fromEntries(Object.entries(found).filter(([name]) => tool.undoReads.includes(name))),
   };
-  if (tool.undoReads.includes('preview')) {
-    if (!tool.preview) throw new LookupError('preview', 'the undo reads it, and the tool has none');
+  const readsPreview = tool.undoReads.includes('preview');
+  if (readsPreview && tool.preview) {
     const outcome = await invoke(deps, invocation, requestFor(tool, 'preview', tool.preview));
     if (outcome.kind !== 'done') throw new LookupError('preview', problemOf(outcome), outageIn(outcome));
     input.preview = wholeAnswer(outcome);
   }
-  if (tool.undoWhen) {
+  const lacksPreview = readsPreview && !tool.preview;
+  if (tool.undoWhen && !(lacksPreview && tool.undoWhen.names.has('preview'))) {
     const values = { ...input.facts, preview: input.preview ?? null };
     const holds = test(tool.undoWhen, scopeFor({ caller: session, args, now: Date.now(), values }, tool));
     // Its problem is not quoted: it may hold a fact's secret.
     if (typeof holds === 'object') throw new LookupError('undo.when', 'it cannot be evaluated');
     if (!holds) return false;
   }
+  if (lacksPreview) throw new LookupError('preview', 'the undo reads it, and the tool has none');
   // The undo would restore some of the rows, and be reported as done.
   if (tool.preview?.kind === 'sql' && isObject(input.preview) && input.preview.truncated)
     throw new LookupError('preview', 'the query gave more than `max_rows` rows');
