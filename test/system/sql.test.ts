@@ -30,6 +30,10 @@ tools:
   - name: restart
     run: { sql: { query: "with gone as (delete from big returning id) select id, setval('invoices', 1) from gone", max_rows: 5000 } }
     undo: { sql: { query: 'insert into big select unnest($1::int[])', params: ['preview.rows.map(row, row.id)'] } }
+  - name: skip
+    arguments: { undoable: { type: boolean } }
+    run: { sql: { query: "select setval('invoices', 700)" } }
+    undo: { when: args.undoable, sql: { query: "select setval('invoices', $1)", params: ['preview.rows[0].setval'] } }
   - &sampled
     name: sampled
     approval: { when: 'preview.rows.exists(row, row.id > 4000)' }
@@ -305,6 +309,14 @@ test('such a write does not run if its undo reads the preview', async () => {
   expect(await count('big')).toBe(5000);
 });
 
+test('it runs where `undo.when` says that there is no undo', async () => {
+  const session = await stack.session();
+  expect((await session.call('skip', { undoable: true })).status).toBe('failed');
+  expect(await count('invoices where last_value = 700')).toBe(0);
+  expect((await session.call('skip', { undoable: false })).status).toBe('succeeded');
+  expect(await count('invoices where last_value = 700')).toBe(1);
+});
+
 test('a write that waits for a connection is not made after its kill switch', async () => {
   const holder = new pg.Client(shop.url);
   await holder.connect();
@@ -322,6 +334,32 @@ test('a write that waits for a connection is not made after its kill switch', as
   await holder.end();
   expect([(await first).status, (await second).status]).toEqual(['succeeded', 'denied']);
   expect(await count(`log where name = 'queued'`)).toBe(1);
+});
+
+test('nor is one that waits inside PgBouncer', async () => {
+  const pooler = await startPgBouncer(shop.url, 'transaction', 'default_pool_size = 1');
+  const holder = new pg.Client(pooler.url);
+  try {
+    // Leaves an idle connection to the pooler, so that taking one is no wait.
+    await run('select 1', { url: pooler.url, mode: 'read' });
+    await holder.connect();
+    await holder.query('begin');
+    const held = { kind: 'failed', code: 'unavailable' };
+    let switchedOff = false;
+    const write = run(`insert into log values ('behind a pooler')`, {
+      url: pooler.url,
+      heldBack: async () => (switchedOff ? held : undefined),
+    });
+    await sleep(300);
+    switchedOff = true;
+    await holder.query('rollback');
+    expect(await write).toBe(held);
+    expect(await count(`log where name = 'behind a pooler'`)).toBe(0);
+    expect((await run('select 1', { url: pooler.url, mode: 'read' })).kind).toBe('done');
+  } finally {
+    await holder.end();
+    pooler.stop();
+  }
 });
 
 describe('values', () => {

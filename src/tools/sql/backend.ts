@@ -49,15 +49,16 @@ async function begin(
   return (session?.ahead ?? 0) * 1000;
 }
 
-/** Does all but commit. Undefined when a write is fenced. */
+/** Runs the statement to the end of its transaction. `commit` ends that of a write. */
 async function execute(
   pool: WatchedPool,
   client: pg.PoolClient,
   statement: Statement,
-): Promise<Json | undefined> {
+  commit: () => Promise<unknown>,
+): Promise<Outcome> {
   const { action, invocation } = statement;
   if (action.mode === 'preview') {
-    return previewWrite(async () => {
+    const value = await previewWrite(async () => {
       const utcOffsetMs = await begin(pool, client, statement);
       // Nobody should be asked to approve a write that could not be recorded.
       await findEffectsTable(client, action.database?.role);
@@ -65,12 +66,19 @@ async function execute(
       await client.query('rollback');
       return { ...rows, utcOffsetMs };
     });
+    return { kind: 'done', value };
   }
   await begin(pool, client, statement);
-  if (action.mode === 'write') return (invocation.fence ? fence : writeOnce)(client, statement);
-  const rows = await read(client, statement);
-  await client.query('rollback');
-  return rows;
+  // Only now is the wait for a connection over: behind a pooler, it is `begin` that queues.
+  const held = await invocation.heldBack?.(false);
+  if (held || action.mode === 'read') {
+    const outcome: Outcome = held ?? { kind: 'done', value: await read(client, statement) };
+    await client.query('rollback');
+    return outcome;
+  }
+  const value = await (invocation.fence ? fence : writeOnce)(client, statement);
+  await commit();
+  return value === undefined ? FENCED : { kind: 'done', value };
 }
 
 async function transact(pool: WatchedPool, client: pg.PoolClient, statement: Statement): Promise<Outcome> {
@@ -80,14 +88,13 @@ async function transact(pool: WatchedPool, client: pg.PoolClient, statement: Sta
   signal.addEventListener('abort', giveUp);
   let committing = false;
   try {
-    const value = await execute(pool, client, statement);
-    if (action.mode === 'write') {
+    const outcome = await execute(pool, client, statement, () => {
       signal.throwIfAborted();
       committing = true;
-      await client.query('commit');
-    }
+      return client.query('commit');
+    });
     client.release();
-    return value === undefined ? FENCED : { kind: 'done', value };
+    return outcome;
   } catch (error) {
     if (isOutage(error) || isDemoted(error, action))
       pool.dropIdle('another connection to this database failed');
@@ -122,11 +129,6 @@ export class SqlBackend {
       client = await connectInTime(pool, invocation.context.signal);
     } catch (error) {
       return failedToConnect(error);
-    }
-    const held = await invocation.heldBack?.(false);
-    if (held) {
-      client.release();
-      return held;
     }
     return transact(pool, client, { action, invocation, params });
   }
