@@ -71,14 +71,17 @@ function unpackChromium(folder: string) {
   }
 }
 
-/** From CHROMIUM_PATH, else the packaged one, else from PATH. */
-function findChromium() {
-  if (process.env.CHROMIUM_PATH) return { executablePath: process.env.CHROMIUM_PATH };
-  // It is the headless shell, which opens a page for a fraction of what a full browser spends on its window.
-  if (process.platform === 'linux' && process.arch === 'x64') return packagedChromium();
+function onPath(names: string[]) {
   const folders = (process.env.PATH ?? '').split(delimiter);
-  const usual = [...NAMES.flatMap((name) => folders.map((folder) => join(folder, name))), ...APPS];
-  return { executablePath: usual.find(isExecutable) };
+  return names.flatMap((name) => folders.map((folder) => join(folder, name))).find(isExecutable);
+}
+
+/** A headless shell comes first: it opens a page for a fraction of what a full browser spends on its window. */
+function findChromium() {
+  const installed = process.env.CHROMIUM_PATH || onPath(['chromium-headless-shell']);
+  if (installed) return { executablePath: installed };
+  if (process.platform === 'linux' && process.arch === 'x64') return packagedChromium();
+  return { executablePath: onPath(NAMES) ?? APPS.find(isExecutable) };
 }
 
 /** It can reach nothing but loopback. */
