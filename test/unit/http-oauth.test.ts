@@ -128,6 +128,18 @@ describe('an authorization server', () => {
     expect(api.requests).toHaveLength(2);
   });
 
+  test.each([
+    ['the first token', 1],
+    ['a new one after a 401', 2],
+  ])('that gives %s once a switch has come lets no write follow', async (_, switchAt) => {
+    other.answer = (_, response) => json(response, 200, { access_token: `token-${other.requests.length}` });
+    api.answer = (_, response) => json(response, 401, {});
+    const stopped = { kind: 'failed', code: 'unavailable', detail: 'a switch came' };
+    const heldBack = async () => (other.requests.length >= switchAt ? stopped : undefined);
+    const outcome = await caller(other.url, { heldBack })();
+    expect([api.requests.length, outcome]).toEqual([switchAt - 1, stopped]);
+  });
+
   test('that hangs fails the write, which is not in doubt', async () => {
     other.answer = () => undefined;
     expect(await caller(other.url, { timeoutMs: 200 })()).toMatchObject({ kind: 'failed', outage: true });

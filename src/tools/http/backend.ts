@@ -60,6 +60,8 @@ export class HttpBackend {
   ): Promise<Outcome> {
     const token = await this.#tokens.get(auth, invocation, rejected);
     if (typeof token !== 'string') return { ...token, kind: 'failed' };
+    const held = await invocation.heldBack?.(rejected !== undefined);
+    if (held) return held;
     // The wait for the token may have outlasted the claim on this attempt.
     if (Date.now() >= invocation.deadline) return notReached(invocation.timeoutMs);
     const outcome = await this.#send(
