@@ -84,6 +84,7 @@ test("a tool on the worker cannot hand out Toolgate's own credentials", async ()
   const settings = {
     secret: 'the-secret-0123456789',
     adminToken: 'the-admin-0123456789',
+    devSignInToken: 'tgd_0123456789',
     databaseUrl: 'postgres://gate:the-password-1@db/gate',
     temporal: { codecKeys: 'k1:dGhlLWNvZGVjLWtleQ==' },
   };
@@ -92,6 +93,7 @@ test("a tool on the worker cannot hand out Toolgate's own credentials", async ()
   expect((await dispatch({ backends, env: {}, settings }, policy, {})).value).toEqual({
     secret: '[secret]',
     adminToken: '[secret]',
+    devSignInToken: '[secret]',
     databaseUrl: 'postgres://gate:[secret]@db/gate',
     temporal: { codecKeys: 'k1:[secret]' },
   });

@@ -101,7 +101,14 @@ export function ownSecrets({ settings }: Dispatcher): string[] {
   const passwords = [...credentialsInUrl(databaseUrl), oidc?.clientSecret ?? ''].filter(
     (password) => !/^[a-z]{1,12}$/.test(password),
   );
-  const keys = [secret, previousSecret, adminToken, previousAdminToken, temporal?.apiKey];
+  const keys = [
+    secret,
+    previousSecret,
+    adminToken,
+    previousAdminToken,
+    settings.devSignInToken,
+    temporal?.apiKey,
+  ];
   return [...keys, ...codecKeys, ...passwords].flatMap((value) => value || []);
 }
 
