@@ -45,6 +45,7 @@ test.each([
   ['https://hooks.slack.com/services/T0/B0/0123456789', '0123456789', '[secret]'],
   ['https://jira.example/?project_key=PLATFORM', 'PLATFORM', 'PLATFORM'],
   ['https://shop.example/?sort_key=created_at', 'created_at', 'created_at'],
+  ['https://shop.example/?partition_key=customer_id', 'customer_id', 'customer_id'],
   ['https://shop.example/?orderByKey=createdAt', 'createdAt', 'createdAt'],
   ['https://shop.example/?order_key=wc_order_8Fh2kQz7', 'wc_order_8Fh2kQz7', '[secret]'],
   ['https://shop.example/?order_key=wc_order_kTqmZxbRwpLsd', 'wc_order_kTqmZxbRwpLsd', '[secret]'],

@@ -20,7 +20,7 @@ export function isNamingKey(name: string, value: string): boolean {
 /** Such as `sort_key=created_at`, whose value is the name of a field in the results. A shop's `order_key` is a secret. */
 function namesField(parameter: string, value: string): boolean {
   return (
-    /^(sort|(sort|order|group)[_-]?by)[_-]?key$/i.test(parameter) &&
+    /^(sort|partition|(sort|order|group)[_-]?by)[_-]?key$/i.test(parameter) &&
     /^[-+]?[A-Za-z][a-z]*([_.A-Z][a-z]+)*$/.test(value)
   );
 }
