@@ -521,6 +521,16 @@ describe('faults', () => {
     expect(await shop.sql(`select note from log where name = 'flushed'`)).toEqual([{ note: 'local' }]);
   });
 
+  test('a database that forbids `set_config` can be read and written', async () => {
+    const hardened = await createDatabase({ synchronous_commit: 'off' });
+    await hardened.sql(`revoke execute on function set_config from public;
+      grant create on schema public to public; create table log (name text); grant all on log to public`);
+    const url = withUrl(hardened.url, { username: `${role}_user`, password: 'p' });
+    expect((await run('select 1', { url, mode: 'read' })).kind).toBe('done');
+    await run(`insert into log values (current_setting('synchronous_commit'))`, { url });
+    expect(await hardened.sql('select name from log')).toEqual([{ name: 'local' }]);
+  });
+
   test("a lock that outlasts the connection's `lock_timeout` is an outage", async () => {
     const holder = new pg.Client(shop.url);
     await holder.connect();

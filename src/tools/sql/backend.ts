@@ -36,16 +36,18 @@ async function begin(
     action.mode === 'read' ? 'read only' : invocation.fence ? 'isolation level read committed' : '';
   // `iso` is how dates are written out. The order of day and month in what is read stays the connection's own.
   // With `extra_float_digits` under 1, floats would come back rounded, and an undo would restore another value.
-  // With `synchronous_commit` off, a crash could lose a write that was reported as made.
-  const [session] = await lastRows<Peer & { ahead: number }>(
+  const [session] = await lastRows<Peer & { ahead: number; flush: string }>(
     client,
     `begin ${kind}; set local statement_timeout = ${limit};
      set local idle_in_transaction_session_timeout = ${limit + 1000}; set local datestyle = iso;
      set local extra_float_digits = 1;
-     select set_config('synchronous_commit', 'local', true) where current_setting('synchronous_commit') = 'off';
-     ${actAs(action.database?.role)}; select ${PEER}, extract(timezone from now())::int as ahead`,
+     ${actAs(action.database?.role)}; select ${PEER}, extract(timezone from now())::int as ahead,
+       current_setting('synchronous_commit') as flush`,
   );
   if (session) pool.setPeer(client, session);
+  // With it off, a crash could lose a write that was reported as made. Some databases forbid `set_config`.
+  if (action.mode === 'write' && session?.flush === 'off')
+    await client.query('set local synchronous_commit = local');
   return (session?.ahead ?? 0) * 1000;
 }
 
