@@ -73,6 +73,10 @@ const tickets = new Map();
 const stalled = [];
 const [OLD, NEW] = ['old', 'new'].map((name) => `${name}_${process.pid}`);
 const shopUrl = (schema) => `${process.env.TEST_DATABASE_URL}?options=-c%20search_path%3D${schema}`;
+/** Each role has the schema of its own name, which comes first in Postgres's default search path. */
+const asRole = (role) => ({
+  'toolgate.yaml': (text) => text.replace("'${SHOP}'", `'${process.env.TEST_DATABASE_URL}', role: ${role}`),
+});
 const names = async (schema) =>
   (await admin.query(`select name from ${schema}.items order by id`)).rows.map(({ name }) => name);
 const urls = (route, of = service) => of.sent(route).map(({ url }) => url);
@@ -89,7 +93,10 @@ beforeAll(async () => {
   admin = new pg.Client(process.env.TEST_DATABASE_URL);
   await admin.connect();
   for (const schema of [OLD, NEW])
-    await admin.query(`create schema ${schema}; create table ${schema}.items (id serial, name text)`);
+    await admin.query(
+      `create role ${schema}; create schema authorization ${schema} create table items (id serial, name text)
+       create table toolgate_effects (key text primary key, result text, created_at timestamptz default now())`,
+    );
   const routes = {
     ...Object.fromEntries(['act', 'undo', 'issues', 'one', 'two'].map((route) => [route, () => ({})])),
     create: ({ body }) => ({ key: `${body.project}-17` }),
@@ -153,6 +160,13 @@ describe('a call that waits', () => {
     ]);
     await expect(approver.approve(call)).rejects.toMatchObject({ code: 'stale_digest' });
     expect((await approver.approve(again)).status).toBe('succeeded');
+  });
+
+  test("is put to people again when its database's role changes", async () => {
+    await change({}, asRole(OLD));
+    const call = await session.call('add_gated', { name: 'a' });
+    await change({}, asRole(NEW));
+    expect([(await approver.approve(call)).status, await names(NEW)]).toEqual(['pending_approval', []]);
   });
 
   test('is asked again also when the vote was an edit', async () => {
@@ -253,6 +267,14 @@ describe('an undo', () => {
     if (env().SHOP) await stack.operator.acceptTarget(call.id);
     await stack.operator.rollback({ call: call.id });
     expect([await names(OLD), await names(NEW)]).toEqual([left, ['bystander']]);
+  });
+
+  test("runs as the recorded role when the database's has changed", async () => {
+    await change({}, asRole(OLD));
+    const call = await addBesideBystander();
+    await change({}, asRole(NEW));
+    expect((await stack.operator.rollback({ call: call.id })).undone).toEqual([call.id]);
+    expect([await names(OLD), await names(NEW)]).toEqual([[], ['bystander']]);
   });
 
   test("is today's, mended, though the call's manifest needs a variable that is gone", async () => {

@@ -117,6 +117,11 @@ export function targetFinder(
       const system = tool[purpose] && systemOf(tool[purpose]);
       if (system === undefined) continue;
       targets[purpose] = system;
+      // A database's role can choose a schema or a tenant's rows. The tool's fingerprint covers only an action's own.
+      if (tool[purpose]?.kind === 'sql' && !partOf(partOf(tool.written[purpose], 'sql'), 'role')) {
+        const role = tool[purpose].database?.role;
+        targets[`${purpose} database role`] = role ? `the role ${role}` : 'no role';
+      }
       const api = tool[purpose]?.kind === 'http' ? tool[purpose].api : undefined;
       if (api !== undefined) {
         // These can choose an account or a sandbox, and the tool's fingerprint does not cover them.
