@@ -6,6 +6,9 @@ import type { Purpose } from './policy.js';
  */
 export type Targets = Record<string, string>;
 
+/** The target of a SQL action whose database names no role. */
+export const NO_ROLE = 'no role';
+
 export interface Move {
   from: string;
   to: string;

@@ -1,5 +1,7 @@
+import { definitionOf } from '../../src/activities/approve/remember.js';
 import { defineTool, z } from '../../src/index.js';
 import { compilePolicy } from '../../src/policy/compile/index.js';
+import { hashOf } from '../../src/policy/json.js';
 import { parseManifest } from '../../src/policy/manifest/parse.js';
 import { movesBetween } from '../../src/policy/targets.js';
 import { policyOf, policyWith } from '../support/policy.js';
@@ -185,4 +187,12 @@ test.each([
     { facts: { ticket: at, unused: at } },
   );
   expect(policy.tools.get('t').undoReads.toSorted()).toEqual(['preview', 'ticket']);
+});
+
+test('an approval that 0.2.0 remembered holds for a database with no role, and for no role that it is given', () => {
+  const DB = 'postgres://app@db/shop';
+  const now = (manifest) => definitionOf({ fingerprint: 'f', targets: targetsOf(manifest, { DB }) });
+  const then = hashOf(['f', { run: DB }]);
+  expect(now(SQL)).toBe(then);
+  expect(now(SQL.replace("'${DB}'", "'${DB}', role: clerk"))).not.toBe(then);
 });

@@ -1,6 +1,7 @@
 import type { Approval } from '../../policy/call.js';
 import { isWithin } from '../../policy/decide/remember.js';
 import { hashOf } from '../../policy/json.js';
+import { NO_ROLE } from '../../policy/targets.js';
 import { keysBehind } from '../../store/calls/ballots.js';
 import type { CallRow } from '../../store/calls/calls.js';
 import { about } from '../../store/calls/end-call.js';
@@ -8,8 +9,10 @@ import { addRemembered, lockRemembered, useRemembered } from '../../store/calls/
 import type { Tx } from '../../store/store.js';
 import { approvalFor, type Permitted } from '../admit/verdict.js';
 
-function definitionOf({ fingerprint, targets }: Pick<CallRow, 'fingerprint' | 'targets'>): string {
-  return hashOf([fingerprint, targets]);
+export function definitionOf({ fingerprint, targets }: Pick<CallRow, 'fingerprint' | 'targets'>): string {
+  // 0.2.0 recorded no role, and what it remembered must still hold for a database that has none.
+  const named = targets && Object.fromEntries(Object.entries(targets).filter(([, to]) => to !== NO_ROLE));
+  return hashOf([fingerprint, named]);
 }
 
 /** At the last vote: if every vote said to remember, keeps the terms that the voters were shown. */

@@ -3,7 +3,7 @@ import { hashOf, isObject, own, textOf, type Json } from '../json.js';
 import type { ParsedManifest } from '../manifest/parse.js';
 import { looksLikeCredential, VARIABLE } from '../manifest/variables.js';
 import type { Action, Tool } from '../policy.js';
-import type { Targets } from '../targets.js';
+import { NO_ROLE, type Targets } from '../targets.js';
 
 /** The settings in a Postgres URL that choose a server, a database or a schema. */
 const ADDRESSING = ['host', 'hostaddr', 'port', 'dbname', 'user', 'options'];
@@ -120,7 +120,7 @@ export function targetFinder(
       // A database's role can choose a schema or a tenant's rows. The tool's fingerprint covers only an action's own.
       if (tool[purpose]?.kind === 'sql' && !partOf(partOf(tool.written[purpose], 'sql'), 'role')) {
         const role = tool[purpose].database?.role;
-        targets[`${purpose} database role`] = role ? `the role ${role}` : 'no role';
+        targets[`${purpose} database role`] = role ? `the role ${role}` : NO_ROLE;
       }
       const api = tool[purpose]?.kind === 'http' ? tool[purpose].api : undefined;
       if (api !== undefined) {
