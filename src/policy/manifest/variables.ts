@@ -17,10 +17,15 @@ export function isNamingKey(name: string, value: string): boolean {
   );
 }
 
-/** Such as `sort_key=created_at`, whose value is the name of a field in the results. A shop's `order_key` is a secret. */
+/** The keys of a table. A shop's `order_key` is a secret. */
+const TABLE_KEY = /^(sort|partition|primary|foreign|unique|range|shard|(sort|order|group)[_-]?by)[_-]?key$/i;
+/** A setting about a credential or a key, and not the thing itself. */
+const SETTING = /[_-](mode|type|method|scheme|mechanism|source|format|field|column|name)$/i;
+
+/** Such as `sort_key=created_at` or `auth_mode=password`, whose value is a word that results hold too. */
 function namesField(parameter: string, value: string): boolean {
   return (
-    /^(sort|partition|(sort|order|group)[_-]?by)[_-]?key$/i.test(parameter) &&
+    (TABLE_KEY.test(parameter) || SETTING.test(parameter)) &&
     /^[-+]?[A-Za-z][a-z]*([_.A-Z][a-z]+)*$/.test(value)
   );
 }
