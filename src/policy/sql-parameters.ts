@@ -21,9 +21,17 @@ export function parameterMismatch({
 const LASTING =
   /^(setval|dblink_exec|lo_export|pg_(terminate_backend|cancel_backend|reload_conf|promote|stat_(statements_)?reset\w*|(create|drop)_\w*replication_slot|replication_slot_advance|logical_slot_get_\w+))$/i;
 
+/** These have another server run a statement, which that server commits. Most only read. */
+const REMOTE = /^dblink(_open|_send_query)?$/i;
+const QUOTED_WRITE = /^(e?'|\$)[^]*\b(insert|update|delete|merge|truncate|call)\b/i;
+
 /** A function that the query calls, and whose effect no rollback takes back. */
 export function lastingCall(query: string): string | undefined {
-  return Array.from(query.matchAll(TOKEN)).find(
-    ({ 0: name, index }) => LASTING.test(name) && /^\s*\(/.test(query.slice(index + name.length)),
+  const tokens = Array.from(query.matchAll(TOKEN));
+  const quotesWrite = tokens.some(([token]) => QUOTED_WRITE.test(token));
+  return tokens.find(
+    ({ 0: name, index }) =>
+      (LASTING.test(name) || (quotesWrite && REMOTE.test(name))) &&
+      /^\s*\(/.test(query.slice(index + name.length)),
   )?.[0];
 }

@@ -23,6 +23,8 @@ describe('rules over values that a database gives as text', () => {
     `'-infinity' < now && now < 'infinity'`,
     `'2027-03-01T09:00:00.5Z' > '2027-03-01T09:00:00Z' && '2027-03-01T09:00:00-08:00' > '2027-03-01T12:00:00Z'`,
     `'2027-03-01 13:00:00' > '2027-03-01T12:00:00' && '2027-03-01' >= '2027-03-01T00:00:00Z'`,
+    `'2027-03-01T09:00+02:00' < '2027-03-01T08:00:00Z' && '2027-03-01T12:01' > now`,
+    `'2027-03-01 09:00:00+02' < '2027-03-01t08:00z' && '2027-03-01T13:00:00+0530' < '2027-03-01T07:31Z'`,
     `'10000-01-01T07:59:59Z' > now && '10000-01-01T07:59:59Z' > '2027-03-01' && '0001-12-31T14:41:01Z BC' < now`,
     'id == 9007199254740993 && !(9007199254740993 != id) && id != 9007199254740992',
     'third > 33 && third < 33.34 && 34 >= third && third != 33',
@@ -48,6 +50,9 @@ describe('rules over values that a database gives as text', () => {
 test.each([
   ['select pg_catalog.PG_TERMINATE_BACKEND ($1)', 'PG_TERMINATE_BACKEND'],
   [`select dblink_exec('far', 'delete from t')`, 'dblink_exec'],
+  [`select * from dblink('far', 'INSERT into t values (1) returning n') as (n int)`, 'dblink'],
+  [`select dblink_send_query('far', $q$with d as (delete from t) select 1$q$)`, 'dblink_send_query'],
+  [`insert into t select * from dblink('far', 'select updated_at from t') as (at date)`, undefined],
   [`update t set setval = 'setval(1)', n = my_setval(1) -- setval(2)`, undefined],
 ])('the call in %s that outlasts a rollback is %s', (query, name) => expect(lastingCall(query)).toBe(name));
 

@@ -36,16 +36,19 @@ export function decimal(value: bigint | number | string): Big {
   return number;
 }
 
-const TIME = /^(\d{4,6}-\d\d-\d\d)(?:[T ](\d\d:\d\d:\d\d(?:\.\d+)?)(Z|[+-]\d\d:\d\d)?)?( BC)?$/;
+const TIME =
+  /^(\d{4,6}-\d\d-\d\d)(?:[Tt ](\d\d:\d\d)(:\d\d(?:\.\d+)?)?(?:[Zz]|([+-]\d\d)(?::?(\d\d))?)?)?( BC)?$/;
 
 /** A date is its first moment, and a time with no zone is in UTC. One beyond CEL's years, 1 to 9999, is their end. */
 function toTime(text: string): CelValue {
-  const [, day = '', time = '00:00:00', zone = 'Z', era] = TIME.exec(text) ?? [];
+  const [, day = '', time = '00:00', seconds = ':00', zoneHours, zoneMinutes = '00', era] =
+    TIME.exec(text) ?? [];
+  const zone = zoneHours ? `${zoneHours}:${zoneMinutes}` : 'Z';
   if (era || text === '-infinity') return standard('timestamp', '0001-01-01T00:00:00Z');
   if (/^[1-9]\d{4}/.test(day) || text === 'infinity') return standard('timestamp', '9999-12-31T23:59:59Z');
   // The library would take 30 February for a day in March.
   if (day && !new Date(day).toJSON()?.startsWith(day)) throw new Error(`${day} is not a date`);
-  return standard('timestamp', day ? `${day}T${time}${zone}` : text);
+  return standard('timestamp', day ? `${day}T${time}${seconds}${zone}` : text);
 }
 
 /** Plain dates sort as text. Times do not, since their zones and their numbers of digits differ. */
