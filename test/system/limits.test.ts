@@ -17,6 +17,10 @@ budgets:
 secrets:
   from_env: { env: PLANTED }
   from_file: { file: ./key.txt }
+facts:
+  echo:
+    secrets: [from_file, minted]
+    http: { url: '\${URL}/leak', method: POST, body: "{'fact': true}", headers: { x-keys: '{secrets.from_file} {secrets.minted}' } }
 tools:
   - &act { name: act, input_schema: { type: object }, run: { http: { url: '\${URL}/act' } }, undo: { http: { url: '\${URL}/act' } } }
   - { <<: *act, name: limited, rate_limit: 30/h/global }
@@ -34,6 +38,7 @@ tools:
       http:
         url: '\${URL}/leak'
         headers: { x-keys: '{secrets.from_env} {secrets.from_file} {secrets.minted}', authorization: '\${API_TOKEN}' }
+  - { <<: *act, name: informed, constraints: ['size(echo.message) > 0'] }
   - name: shell
     side_effect: read
     arguments: { text: { type: string } }
@@ -245,6 +250,7 @@ describe('secrets', () => {
       await session.call('leaky', { status: 400 }),
       await session.call('leaky', { status: 500 }),
     ];
+    const informed = await session.call('informed', {});
     const minted = service
       .sent('mint')
       .filter(({ body }) => body.id === session.id)
@@ -268,8 +274,16 @@ describe('secrets', () => {
         stack.sql(`select * from ${table}`),
       ),
     );
-    const everywhere = JSON.stringify([calls, histories, tables, stack.logs]);
+    const { records } = await stack.operator.request('listRecords', { after: calls[2].id });
+    const { yaml, steps } = await stack.operator.request('captureSession', { id: session.id });
+    const everywhere = JSON.stringify([calls, histories, tables, stack.logs, records, yaml]);
     for (const secret of [...Object.values(SECRETS), ...minted]) expect(everywhere).not.toContain(secret);
+    // The fact's echo is in its record, and a scenario has both that and the tool's.
+    expect([records.find(({ id }) => id === informed.id).facts.echo.message, steps]).toEqual([
+      expect.stringMatching(/^\[secret] \[secret] /),
+      4,
+    ]);
+    expect(yaml.match(/message: \W*\[secret] \[secret] /g)).toHaveLength(2);
     expect(JSON.stringify([calls, histories, tables[0], stack.logs])).not.toMatch(
       /db\.js|from cards|hunter2/,
     );

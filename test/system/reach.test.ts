@@ -15,6 +15,7 @@ notifications:
   - email: { url: '\${SMTP_URL}', from: gate@example.com, to: [Ann@Example.com, late@example.com, gone@example.com] }
     groups: mailed
     events: [approvals]
+  - { webhook: { url: '\${URL}/hook', secret: ${'k'.repeat(32)} }, events: [unknown_tool] }
 tools:
   - &say { name: say, side_effect: read, input_schema: { type: object }, run: { http: { url: '\${URL}/say' } } }
   - { <<: *say, name: web, result_policy: untrusted }
@@ -58,7 +59,8 @@ async function trustedLater(principal, values) {
 }
 
 beforeAll(async () => {
-  service = await startService({ say: ({ body }) => replies[body.n - 1], run: () => ({}), undo: () => ({}) });
+  const ok = () => ({});
+  service = await startService({ say: ({ body }) => replies[body.n - 1], run: ok, undo: ok, hook: ok });
   const refusal = (responseCode) => Object.assign(new Error('no'), { responseCode });
   smtp = new SMTPServer({
     disabledCommands: ['STARTTLS', 'AUTH'],
@@ -209,10 +211,25 @@ test('a delegation that is repeated while its handoff waits opens one child', as
   await expect(another.call('note')).rejects.toMatchObject({ code: 'handoff_not_approved' });
 });
 
-test('a denied call whose arguments are JSON text is masked in the audit log', async () => {
-  const call = await (await open()).call('charge', '{"cents":"lots","cvv":"737"}');
-  const { steps } = await stack.operator.request('callHistory', { id: call.id });
-  expect(steps).toMatchObject([{ event: 'denied', data: { args: { cents: 'lots', cvv: '[secret]' } } }]);
+test('the audit log and a webhook mask arguments that are JSON text, and keep keys that mask alike', async () => {
+  const session = await open();
+  const text = '{"cents":"lots","cvv":"737"}';
+  // Of these denials, only those of an unknown tool raise an alert.
+  const calls = [
+    await session.call('charge', text),
+    await session.call('unlisted', text),
+    await session.call('unlisted', { 'x@out.example': 'owner', 'a@example.com': 'reader' }),
+  ];
+  const logged = async ({ id }) =>
+    (await stack.operator.request('callHistory', { id })).steps.map(({ event, data }) => [event, data.args]);
+  const posted = async ({ id }) =>
+    (await eventually(() => service.sent('hook').find(({ body }) => body.data.call === id))).body.data.args;
+  const card = { cents: 'lots', cvv: '[secret]' };
+  const members = { '[EMAIL]': 'owner', '[EMAIL] (2)': 'reader' };
+  expect({
+    logged: await Promise.all(calls.map(logged)),
+    posted: await Promise.all(calls.slice(1).map(posted)),
+  }).toEqual({ logged: [card, card, members].map((args) => [['denied', args]]), posted: [card, members] });
 });
 
 test.each([
