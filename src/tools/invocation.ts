@@ -3,7 +3,7 @@ import type { Scope } from '../policy/cel/expression.js';
 import type { ToolContext } from '../policy/define.js';
 import type { Json, JsonObject } from '../policy/json.js';
 import type { Action, Policy, Purpose } from '../policy/policy.js';
-import type { Outcome } from './outcome.js';
+import type { Fault, Outcome } from './outcome.js';
 
 /** One dispatch to a back end. */
 export interface Invocation {
@@ -25,9 +25,9 @@ export interface Invocation {
   mask(secret: string, own?: boolean): void;
   /**
    * For a run: ask this after any wait on the way to the tool, and with `again` before a request is repeated. If it gives an
-   * outcome, send nothing and return that.
+   * outcome, send nothing and return that. It is `unread` when the switches could not be read.
    */
-  heldBack?: (again: boolean) => Promise<Outcome | undefined>;
+  heldBack?: (again: boolean) => Promise<({ kind: 'failed'; unread?: boolean } & Fault) | undefined>;
   /** What the action's templates and parameters can name. */
   scope: Scope;
   timeoutMs: number;

@@ -2,11 +2,12 @@
 import { once } from 'node:events';
 import { createServer } from 'node:http';
 import { text } from 'node:stream/consumers';
-import { createMcpHandler, Server } from '@modelcontextprotocol/server';
+import { createMcpHandler, inputRequired, Server } from '@modelcontextprotocol/server';
+import { McpBackend } from '../../src/tools/mcp/backend.js';
 import { callUpstream } from '../../src/tools/mcp/call.js';
 import { outage } from '../../src/tools/mcp/trouble.js';
 import { Upstream } from '../../src/tools/mcp/upstream.js';
-import { eventually } from '../support/service.js';
+import { eventually, startService } from '../support/service.js';
 
 /** `ignores` says which requests never get an answer. Calls are answered once `together` of them are open. */
 async function withServer({ ignores, together = 1, type }, body) {
@@ -105,4 +106,83 @@ test.concurrent('a call is not sent if its switch came during the handshake', as
     expect(await callUpstream(upstream, { server: 'test', upstreamName: 'act' }, invocation)).toBe(held);
     expect(calls).toEqual([]);
   });
+});
+
+describe('a call that its server has put off or refused', () => {
+  const stopped = { kind: 'failed', code: 'unavailable', outage: true };
+
+  /** `act` has its effect only in a request that goes on from an earlier one. `refuses` answers a call with 401. */
+  async function withBusyServer(refuses, body) {
+    const seen = { putOff: 0, effects: 0 };
+    const serve = () => {
+      const server = new Server({ name: 'test', version: '1' }, { capabilities: { tools: {} } });
+      const tools = ['act', 'look'].map((name) => ({ name, inputSchema: { type: 'object' } }));
+      server.setRequestHandler('tools/list', () => ({ tools }));
+      server.setRequestHandler('tools/call', ({ params }, { mcpReq }) => {
+        if (params.name === 'look') return { content: [] };
+        if (!mcpReq.requestState()) return inputRequired({ requestState: `busy ${++seen.putOff}` });
+        seen.effects++;
+        return { content: [] };
+      });
+      return server;
+    };
+    const handler = createMcpHandler(serve, { legacy: 'reject' });
+    const service = await startService({
+      async mcp({ method, headers, raw, body }, response) {
+        if (body?.params?.name === 'act' && (await refuses(headers)))
+          return void response.writeHead(401).end();
+        const answer = await handler.fetch(
+          new Request(service.url, { method, headers, body: raw || undefined }),
+        );
+        response.writeHead(answer.status, Object.fromEntries(answer.headers)).end(await answer.text());
+      },
+    });
+    const backend = new McpBackend();
+    const policy = { manifest: { mcp_servers: { test: { url: `${service.url}/mcp`, headers: {} } } } };
+    const call = (upstreamName, more) =>
+      backend.run(
+        { server: 'test', upstreamName },
+        { policy, context: { signal: AbortSignal.timeout(30_000) }, args: {}, timeoutMs: 30_000, ...more },
+      );
+    await body(call, seen).finally(() => backend.close().then(service.stop));
+  }
+
+  test.concurrent('does not go on once its switch has come, and its outcome is unknown', () =>
+    withBusyServer(
+      () => false,
+      async (call, seen) => {
+        const { kind } = await call('act', {
+          heldBack: async (again) => again && seen.putOff > 0 && stopped,
+        });
+        expect([kind, seen]).toEqual(['unknown', { putOff: 1, effects: 0 }]);
+      },
+    ),
+  );
+
+  test.concurrent('goes on once the switches can be read again', () =>
+    withBusyServer(
+      () => false,
+      async (call, seen) => {
+        const effectsWhenAsked = [];
+        const heldBack = async (again) =>
+          again && effectsWhenAsked.push(seen.effects) === 1 && { ...stopped, unread: true };
+        const { kind } = await call('act', { heldBack });
+        expect([kind, effectsWhenAsked, seen.effects]).toEqual(['done', [0, 0], 1]);
+      },
+    ),
+  );
+
+  test.concurrent(
+    "is not sent again with another call's newer token, before a look at the switches",
+    async () => {
+      const tokens = [];
+      let refresh;
+      const refuses = async ({ authorization }) => tokens.push(authorization) === 1 && refresh();
+      await withBusyServer(refuses, async (call) => {
+        refresh = () => call('look', { account: { key: 'ann', token: 'new' } });
+        const outcome = await call('act', { account: { key: 'ann', token: 'old' } });
+        expect([tokens, outcome]).toMatchObject([['Bearer old'], { kind: 'failed', unauthorized: true }]);
+      });
+    },
+  );
 });

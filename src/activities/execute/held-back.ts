@@ -20,12 +20,12 @@ export function holdBack({ store }: Dependencies, call: CallRow): NonNullable<In
       lookedAt = Date.now();
       return undefined;
     } catch (error) {
-      const detail =
-        error instanceof StaleCall
-          ? 'a switch or a revocation came before it was sent'
-          : `the switches could not be read: ${describeError(error)}`;
+      const unread = !(error instanceof StaleCall);
+      const detail = unread
+        ? `the switches could not be read: ${describeError(error)}`
+        : 'a switch or a revocation came before it was sent';
       const note = 'The call was stopped before it was sent.';
-      return { kind: 'failed', code: 'unavailable', note, detail, outage: true, retryAfterMs: 0 };
+      return { kind: 'failed', code: 'unavailable', note, detail, outage: true, retryAfterMs: 0, unread };
     }
   };
 }

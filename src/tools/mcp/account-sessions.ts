@@ -1,4 +1,5 @@
 import { LRUCache } from 'lru-cache';
+import type { Bearer } from './remote.js';
 import type { Upstream } from './upstream.js';
 
 const MOST = 500;
@@ -29,11 +30,12 @@ export class AccountSessions {
   /** `open` makes the connection if there is none. Its requests carry the account's latest token. */
   async use<T>(
     { key, token }: { key: string; token: string },
-    open: (latest: () => Promise<string>) => Upstream,
+    open: (latest: Bearer) => Upstream,
     work: (upstream: Upstream) => Promise<T>,
   ): Promise<T> {
     const entry: Entry = this.#entries.get(key) ?? {
-      upstream: open(() => Promise.resolve(entry.token)),
+      // After a 401 it is for the caller to send again, once it has looked at the switches.
+      upstream: open((rejected) => Promise.resolve(rejected ?? entry.token)),
       token,
       calls: 0,
       retired: false,

@@ -19,6 +19,15 @@ const INTERNAL_ERROR = -32603;
 /** The server needs a capability that Toolgate does not declare, or wants the user to open a link. */
 const NEEDS_INPUT = new Set([-32021, -32042]);
 const CONTINUE_AFTER_MS = 250;
+/** The server may have begun. As an outage that is already over, it has a read judged again, which ends it. */
+const STOPPED: Outcome = {
+  kind: 'unknown',
+  code: 'unavailable',
+  outage: true,
+  retryAfterMs: 0,
+  note: "The call was stopped after the tool's server had put it off.",
+  detail: 'a switch or a revocation came before the server was asked to go on',
+};
 
 interface Exchange {
   upstream: Upstream;
@@ -74,6 +83,15 @@ function outcomeOfError(error: unknown, exchange: Exchange): Outcome {
   return { kind: 'failed', ...fault };
 }
 
+/** Pauses, and for longer while the switches cannot be read: to stop for that would leave the call in doubt. */
+async function mayGoOn({ context: { signal }, heldBack }: Invocation): Promise<boolean> {
+  for (;;) {
+    await sleep(CONTINUE_AFTER_MS, undefined, { signal });
+    const held = await heldBack?.(true);
+    if (!held?.unread) return !held;
+  }
+}
+
 /** Sends the call, and again for as long as the server answers only with a state from which to go on. */
 async function send(exchange: Exchange, args: JsonObject): Promise<Outcome | { forgotten: Outcome }> {
   const { upstream, connection, action, invocation } = exchange;
@@ -93,7 +111,7 @@ async function send(exchange: Exchange, args: JsonObject): Promise<Outcome | { f
       const asks = isObject(result.inputRequests) && Object.keys(result.inputRequests).length > 0;
       if (asks || typeof result.requestState !== 'string') return askedForInput(exchange);
       requestState = result.requestState;
-      await sleep(CONTINUE_AFTER_MS, undefined, { signal });
+      if (!(await mayGoOn(invocation))) return STOPPED;
     }
   } catch (error) {
     if (signal.aborted) return timedOut(timeoutMs);
