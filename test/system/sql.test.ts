@@ -387,6 +387,22 @@ describe('values', () => {
     ]);
   });
 
+  // At every hour, one of these has another date than UTC.
+  test.each([
+    ['Etc/GMT+12', -12],
+    ['Etc/GMT-14', 14],
+  ])('in %s, `current_date` is stored as the day that it is there', async (zone, hours) => {
+    const url = withSetting(`timezone=${encodeURIComponent(zone)}`);
+    await run('insert into log values ($1, current_date - make_date(1970, 1, 1), now())', {
+      url,
+      values: [zone],
+    });
+    const [{ note, seconds }] = await shop.sql(
+      `select note, extract(epoch from at) as seconds from log where name = '${zone}'`,
+    );
+    expect(Number(note)).toBe(Math.floor((Number(seconds) / 3600 + hours) / 24));
+  });
+
   test.each([
     ['America/Los_Angeles', '0001-01-01T00:00:00Z'],
     ['Asia/Tokyo', '9999-12-31T23:59:59.999999Z'],
