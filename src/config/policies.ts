@@ -97,9 +97,11 @@ export class Policies {
     }
   }
 
-  /** Where a call was judged to go. One from before targets were kept has only its manifest to say. */
+  /** Where a call was judged to go. For what an earlier release did not record, there is only its manifest to say. */
   async targetsOf({ targets, tool, policyVersion = '' }: CallRow): Promise<Targets> {
-    return targets ?? (await this.at(policyVersion))?.tools.get(tool)?.targets ?? {};
+    const parts = Object.keys(this.current.tools.get(tool)?.targets ?? {});
+    if (targets && parts.every((part) => part in targets)) return targets;
+    return { ...(await this.at(policyVersion))?.tools.get(tool)?.targets, ...targets };
   }
 
   async #compileEarlier(version: string): Promise<Policy | undefined> {

@@ -1,6 +1,7 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { jest } from '@jest/globals';
 import pg from 'pg';
 import { Policies } from '../../src/config/policies.js';
 import { project, toolgate } from '../support/project.js';
@@ -77,6 +78,13 @@ const shopUrl = (schema) => `${process.env.TEST_DATABASE_URL}?options=-c%20searc
 const asRole = (role) => ({
   'toolgate.yaml': (text) => text.replace("'${SHOP}'", `'${process.env.TEST_DATABASE_URL}', role: ${role}`),
 });
+const ROLE_RECORDS = [
+  ['', ''],
+  [
+    ', also for a call of 0.2.0, which recorded none',
+    `update calls set targets = targets::jsonb - 'run database role' - 'undo database role' where id = $1`,
+  ],
+];
 const names = async (schema) =>
   (await admin.query(`select name from ${schema}.items order by id`)).rows.map(({ name }) => name);
 const urls = (route, of = service) => of.sent(route).map(({ url }) => url);
@@ -162,9 +170,10 @@ describe('a call that waits', () => {
     expect((await approver.approve(again)).status).toBe('succeeded');
   });
 
-  test("is put to people again when its database's role changes", async () => {
+  test.each(ROLE_RECORDS)("is put to people again when its database's role changes%s", async (_, forget) => {
     await change({}, asRole(OLD));
     const call = await session.call('add_gated', { name: 'a' });
+    if (forget) await stack.sql(forget, [call.id]);
     await change({}, asRole(NEW));
     expect([(await approver.approve(call)).status, await names(NEW)]).toEqual(['pending_approval', []]);
   });
@@ -269,13 +278,17 @@ describe('an undo', () => {
     expect([await names(OLD), await names(NEW)]).toEqual([left, ['bystander']]);
   });
 
-  test("runs as the recorded role when the database's has changed", async () => {
-    await change({}, asRole(OLD));
-    const call = await addBesideBystander();
-    await change({}, asRole(NEW));
-    expect((await stack.operator.rollback({ call: call.id })).undone).toEqual([call.id]);
-    expect([await names(OLD), await names(NEW)]).toEqual([[], ['bystander']]);
-  });
+  test.each(ROLE_RECORDS)(
+    "runs as the recorded role when the database's has changed%s",
+    async (_, forget) => {
+      await change({}, asRole(OLD));
+      const call = await addBesideBystander();
+      if (forget) await stack.sql(forget, [call.id]);
+      await change({}, asRole(NEW));
+      expect((await stack.operator.rollback({ call: call.id })).undone).toEqual([call.id]);
+      expect([await names(OLD), await names(NEW)]).toEqual([[], ['bystander']]);
+    },
+  );
 
   test("is today's, mended, though the call's manifest needs a variable that is gone", async () => {
     const call = await session.call('create_issue', { project: 'A' });
@@ -283,6 +296,16 @@ describe('an undo', () => {
     await change({ ACCOUNT: '' }, { 'toolgate.yaml': edit });
     await stack.operator.rollback({ call: call.id });
     expect(urls('issues')).toEqual(['/issues/v2/A-17']);
+  });
+
+  test('after an edit of the manifest compiles the earlier one once, however many calls there are', async () => {
+    for (const project of ['A', 'B', 'C']) await session.call('create_issue', { project });
+    await change({}, { 'toolgate.yaml': (text) => text.replace('/leak', '/leak/v2') });
+    const at = jest.spyOn(stack.gate.policies, 'at');
+    await stack.operator.rollback({ session: session.id });
+    const compiled = new Set(await Promise.all(at.mock.results.map(({ value }) => value)));
+    at.mockRestore();
+    expect([urls('issues'), compiled.size]).toEqual([['/issues/C-17', '/issues/B-17', '/issues/A-17'], 1]);
   });
 
   test('follows an accepted move of an address that is written in the manifest', async () => {
