@@ -9,6 +9,9 @@ export type Targets = Record<string, string>;
 /** The target of a SQL action whose database names no role. */
 export const NO_ROLE = 'no role';
 
+/** For an MCP server or an API with no address under a name like a credential's. */
+export const NO_ADDRESSES = 'no other address';
+
 export interface Move {
   from: string;
   to: string;

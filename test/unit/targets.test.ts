@@ -141,6 +141,27 @@ test.each([
     expect(movesBetween(from.targets, to.targets, [purpose]).length > 0).toBe(moved);
 });
 
+test.each([
+  ["mcp_servers: { s: { command: x, env: { KEY_VAULT_URL: '${A}' } } }", 'A', true],
+  ["mcp_servers: { s: { command: x, env: { JIRA_PROJECT_KEY: '${A}' } } }", 'A', true],
+  ["mcp_servers: { s: { command: x, args: ['--tenant=${AUTH0_DOMAIN}'] } }", 'AUTH0_DOMAIN', true],
+  ["mcp_servers: { s: { command: x, env: { JIRA_API_KEY: '${A}' } } }", 'A', false],
+  ["apis: { s: { base_url: 'https://api.example', headers: { x-project-key: '${A}' } } }", 'A', true],
+  ["apis: { s: { base_url: 'https://api.example', headers: { x-api-key: '${A}' } } }", 'A', false],
+])('in %s, a new value of %s is a move: %s', (entry, name, moved) => {
+  const isApi = entry.startsWith('apis');
+  const manifest = `{ version: 1, ${entry}, tools: [${isApi ? '{ name: t, run: { http: { api: s, url: /pay } } }' : ''}] }`;
+  const [from, to] = ['live', 'test'].map(
+    (value) =>
+      policyOf(manifest, { env: { [name]: value }, discovered: isApi ? [] : discovered }).tools.get('t')
+        .targets,
+  );
+  expect(movesBetween(from, to).length > 0).toBe(moved);
+  // Any other tool keeps the approvals that 0.2.0 remembered.
+  const then = Object.fromEntries(Object.entries(from).filter(([part]) => part !== 'run addresses'));
+  expect(definitionOf({ fingerprint: 'f', targets: from }) === hashOf(['f', then])).toBe(!moved);
+});
+
 test('an undo that names both an argument and a fact reads the argument, with a warning', () => {
   const policy = policyOf(`
 version: 1

@@ -1,7 +1,7 @@
 import type { Approval } from '../../policy/call.js';
 import { isWithin } from '../../policy/decide/remember.js';
 import { hashOf } from '../../policy/json.js';
-import { NO_ROLE } from '../../policy/targets.js';
+import { NO_ADDRESSES, NO_ROLE } from '../../policy/targets.js';
 import { keysBehind } from '../../store/calls/ballots.js';
 import type { CallRow } from '../../store/calls/calls.js';
 import { about } from '../../store/calls/end-call.js';
@@ -10,8 +10,10 @@ import type { Tx } from '../../store/store.js';
 import { approvalFor, type Permitted } from '../admit/verdict.js';
 
 export function definitionOf({ fingerprint, targets }: Pick<CallRow, 'fingerprint' | 'targets'>): string {
-  // 0.2.0 recorded no role, and what it remembered must still hold for a database that has none.
-  const named = targets && Object.fromEntries(Object.entries(targets).filter(([, to]) => to !== NO_ROLE));
+  // 0.2.0 recorded neither, and what it remembered must still hold for a tool that has neither.
+  const named =
+    targets &&
+    Object.fromEntries(Object.entries(targets).filter(([, to]) => to !== NO_ROLE && to !== NO_ADDRESSES));
   return hashOf([fingerprint, named]);
 }
 

@@ -1,9 +1,9 @@
 import type { Definition } from '../define.js';
 import { hashOf, isObject, own, textOf, type Json } from '../json.js';
 import type { ParsedManifest } from '../manifest/parse.js';
-import { looksLikeCredential, VARIABLE } from '../manifest/variables.js';
+import { isAddress, looksLikeCredential, VARIABLE } from '../manifest/variables.js';
 import type { Action, Tool } from '../policy.js';
-import { NO_ROLE, type Targets } from '../targets.js';
+import { NO_ADDRESSES, NO_ROLE, type Targets } from '../targets.js';
 
 /** The settings in a Postgres URL that choose a server, a database or a schema. */
 const ADDRESSING = ['host', 'hostaddr', 'port', 'dbname', 'user', 'options'];
@@ -47,6 +47,21 @@ function resolved(written: Json | undefined, parsed: ParsedManifest): Json {
   if (!isObject(written)) return written ?? null;
   const entries = Object.entries(written).filter(([key]) => !looksLikeCredential(key));
   return Object.fromEntries(entries.map(([key, item]) => [key, resolved(item, parsed)]));
+}
+
+/** The addresses in a part of the manifest that `resolved` takes for credentials. */
+function addressesIn(written: Json | undefined, parsed: ParsedManifest, key = ''): string[] {
+  if (typeof written !== 'string')
+    return Object.entries((written ?? {}) as Record<string, Json>).flatMap(([name, item]) =>
+      name === 'oauth' ? [] : addressesIn(item, parsed, name),
+    );
+  const { addresses, variables } = parsed;
+  const filled = written.replace(
+    VARIABLE,
+    (whole, _, name: string) => addresses.get(name) ?? variables.get(name) ?? whole,
+  );
+  const takesOne = [...written.matchAll(VARIABLE)].some(([, , name = '']) => addresses.has(name));
+  return takesOne || isAddress(key, filled) ? [`${key} ${withoutCredentials(filled, parsed)}`] : [];
 }
 
 /** The module's text without its tools' and facts' own functions: the constants and code that any of them may use. */
@@ -111,6 +126,11 @@ export function targetFinder(
     return [...textOf(parts.map((part) => part ?? null)).matchAll(VARIABLE)].map(([, , name = '']) => name);
   };
 
+  const addressesOf = (part: Json | undefined): string => {
+    const found = addressesIn(part, parsed).sort();
+    return found.length > 0 ? `the addresses ${mark(found)}` : NO_ADDRESSES;
+  };
+
   return (tool) => {
     const targets: Targets = {};
     for (const purpose of ['run', 'undo', 'reconcile'] as const) {
@@ -122,6 +142,8 @@ export function targetFinder(
         const role = tool[purpose].database?.role;
         targets[`${purpose} database role`] = role ? `the role ${role}` : NO_ROLE;
       }
+      if (tool[purpose]?.kind === 'mcp')
+        targets[`${purpose} addresses`] = addressesOf(partOf(written.mcp_servers, tool[purpose].server));
       const api = tool[purpose]?.kind === 'http' ? tool[purpose].api : undefined;
       if (api !== undefined) {
         // These can choose an account or a sandbox, and the tool's fingerprint does not cover them.
@@ -129,6 +151,7 @@ export function targetFinder(
           (key) => partOf(partOf(written.apis, api.name), key) ?? null,
         );
         targets[`${purpose} api`] = `the API ${api.name} ${mark(resolved(settings, parsed))}`;
+        targets[`${purpose} addresses`] = addressesOf(settings);
         // So can the choice of a secret, where a test key and a live key share one address. A rotation keeps the name.
         const auth = partOf(partOf(written.apis, api.name), 'auth') ?? null;
         const per = own(parsed.manifest.apis, api.name)?.oauth?.per;
@@ -136,7 +159,7 @@ export function targetFinder(
           `the sign-in to ${api.name} ${mark([auth, api.secrets.toSorted(), ...(per ? [per] : [])])}`;
       }
       for (const name of variablesOf(tool.written[purpose])) {
-        const value = variables.get(name);
+        const value = variables.get(name) ?? parsed.addresses.get(name);
         if (value !== undefined)
           targets[`${purpose} ${name}`] = `\${${name}} ${mark(withoutCredentials(value, parsed))}`;
       }

@@ -6,6 +6,7 @@ import { manifestSchema, type Manifest } from './schema.js';
 import { parseWith } from './yaml.js';
 import {
   credentialsInUrl,
+  isAddress,
   isNamingKey,
   looksLikeCredential,
   SHORTEST_CREDENTIAL,
@@ -24,6 +25,8 @@ export interface ParsedManifest {
   credentials: string[];
   /** The other variables that it took, by name. */
   variables: Map<string, string>;
+  /** Those that are left out of `variables` for their names, but hold an address. */
+  addresses: Map<string, string>;
   /** The URL of the database of `dev`, if one is running. */
   devDatabase?: string;
   /** For each text that took a variable from the environment, the way it was written. */
@@ -71,6 +74,7 @@ export function parseManifest(
   const unexpanded = new Map<string, string>();
   const variables = new Map<string, string>();
   const secretNames = new Set<string>();
+  const addresses = new Map<string, string>();
 
   const substitute = (whole: string, name: string, fallback: string | undefined, path: Path): string => {
     const value = own(env, name) || fallback;
@@ -85,6 +89,7 @@ export function parseManifest(
     }
     variables.set(name, value);
     if (isCredential(name, value, path)) secretNames.add(name);
+    if (isAddress(name, value) || isAddress(String(path.at(-1)), value)) addresses.set(name, value);
     if (value.length >= SHORTEST_CREDENTIAL && value !== fallback && isCredential(name, value, path))
       credentials.add(value);
     for (const credential of credentialsInUrl(value)) credentials.add(credential);
@@ -122,6 +127,7 @@ export function parseManifest(
     version: hashOf(origins ? [data, origins] : data).slice(0, 12),
     credentials: [...credentials],
     variables: new Map([...variables].filter(([name]) => !secretNames.has(name))),
+    addresses: new Map([...addresses].filter(([name]) => secretNames.has(name))),
     devDatabase: env.TOOLGATE_DEV_DATABASE_URL,
     unexpanded,
     locate,

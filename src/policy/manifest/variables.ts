@@ -17,6 +17,15 @@ export function isNamingKey(name: string, value: string): boolean {
   );
 }
 
+/** Such as `KEY_VAULT_URL` or `X-Project-Key`. It may be masked as a credential, but it says where an effect goes. */
+export function isAddress(name: string, value: string): boolean {
+  const words = name.replaceAll('-', '_');
+  return (
+    looksLikeCredential(name) &&
+    (/_(url|uri|host|domain|endpoint)$/i.test(words) || isNamingKey(words, value))
+  );
+}
+
 /** The keys of a table. A shop's `order_key` is a secret. */
 const TABLE_KEY = /^(sort|partition|primary|foreign|unique|range|shard|(sort|order|group)[_-]?by)[_-]?key$/i;
 /** A setting about a credential or a key, and not the thing itself. */

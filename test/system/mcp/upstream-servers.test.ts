@@ -1,5 +1,5 @@
 import { execFile } from 'node:child_process';
-import { readFileSync, realpathSync, rmSync, writeFileSync } from 'node:fs';
+import { appendFileSync, copyFileSync, readFileSync, realpathSync, rmSync, writeFileSync } from 'node:fs';
 import { toolgate } from '../../support/project.js';
 import { eventually } from '../../support/service.js';
 import { startStack } from '../../support/stack.js';
@@ -12,6 +12,7 @@ import {
   open,
   remote,
   scripted,
+  sentWith,
   stack,
   text,
   tool,
@@ -100,6 +101,35 @@ describe('upstream servers', () => {
       } finally {
         await alone.stop();
       }
+    },
+  );
+
+  test.each([
+    ['another server', ['"moving"]', '"moved"]'], 'moved'],
+    ['another project', ['PLATFORM', 'BILLING'], 'moving'],
+  ])(
+    'a call that waits is put to people again when its server entry names %s',
+    async (_, [from, to], log) => {
+      const load = (manifest) => {
+        writeFileSync(inDir('toolgate.yaml'), manifest);
+        return stack.gate.policies.reload();
+      };
+      copyFileSync(inDir('moving.json'), inDir('moved.json'));
+      appendFileSync(inDir('moved.log'), '{}\n');
+      const before = MANIFEST.replace('"moving"]', '$&, env: { JIRA_PROJECT_KEY: PLATFORM }');
+      await load(before);
+      const session = await stack.session();
+      const received = () =>
+        ['moving', 'moved'].filter((name) => sentWith(name, 'pay', session.id).length > 0);
+      const waiting = await session.call('moving__pay', { mark: session.id });
+      await load(before.replace(from, to));
+      const again = await approver.approve(waiting);
+      expect([again.status, received()]).toEqual(['pending_approval', []]);
+      expect(again.approval.asked_again).toMatch(/system/);
+      expect([(await session.wait(await approver.approve(again))).status, received()]).toEqual([
+        'succeeded',
+        [log],
+      ]);
     },
   );
 
