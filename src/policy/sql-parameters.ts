@@ -23,12 +23,15 @@ const LASTING =
 
 /** These have another server run a statement, which that server commits. Most only read. */
 const REMOTE = /^dblink(_open|_send_query)?$/i;
-const QUOTED_WRITE = /^(e?'|\$)[^]*\b(insert|update|delete|merge|truncate|call)\b/i;
+const QUOTED = /^(e?'|\$[^$]*\$)/i;
+/** Rows can be changed inside a query. Any other command begins its statement. */
+const WRITE =
+  /\b((insert|merge)\s+into|delete\s+from|update\s[^;]*\sset)\b|(^|;)\s*(truncate|call|do|create|alter|drop|grant|revoke|refresh|copy)\s/i;
 
 /** A function that the query calls, and whose effect no rollback takes back. */
 export function lastingCall(query: string): string | undefined {
   const tokens = Array.from(query.matchAll(TOKEN));
-  const quotesWrite = tokens.some(([token]) => QUOTED_WRITE.test(token));
+  const quotesWrite = tokens.some(([token]) => QUOTED.test(token) && WRITE.test(token.replace(QUOTED, '')));
   return tokens.find(
     ({ 0: name, index }) =>
       (LASTING.test(name) || (quotesWrite && REMOTE.test(name))) &&

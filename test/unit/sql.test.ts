@@ -53,6 +53,9 @@ test.each([
   [`select * from dblink('far', 'INSERT into t values (1) returning n') as (n int)`, 'dblink'],
   [`select dblink_send_query('far', $q$with d as (delete from t) select 1$q$)`, 'dblink_send_query'],
   [`insert into t select * from dblink('far', 'select updated_at from t') as (at date)`, undefined],
+  [`select * from dblink('far', 'drop table t') as (status text)`, 'dblink'],
+  [`select * from dblink('far', 'update t as a set n = 1') as (status text)`, 'dblink'],
+  [`insert into t select 'update', n from dblink('far', 'select n from t for update') as (n int)`, undefined],
   [`update t set setval = 'setval(1)', n = my_setval(1) -- setval(2)`, undefined],
 ])('the call in %s that outlasts a rollback is %s', (query, name) => expect(lastingCall(query)).toBe(name));
 
