@@ -135,7 +135,7 @@ export default tseslint.config(
         {
           patterns: [
             {
-              regex: '^(\\.\\./)+(api/|policy/(?!invisible))',
+              regex: '^(\\.\\./)+(api/|policy/(?!values/invisible))',
               allowTypeImports: true,
               message:
                 'The gateway serves the page only the modules in SHARED, in gateway/console/assets.ts.',

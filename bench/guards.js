@@ -14,7 +14,7 @@ import { isRepetitive } from '../dist/guards/repetition.js';
 import { createStreamMasker } from '../dist/guards/stream-masker.js';
 import { checkTopics } from '../dist/guards/topics.js';
 import { findToxicity } from '../dist/guards/toxicity.js';
-import { textOf } from '../dist/policy/json.js';
+import { textOf } from '../dist/policy/values/json.js';
 import heldOut from './guard-samples/held-out.js';
 import { hostileTexts } from './guard-samples/hostile.js';
 import tuning from './guard-samples/tuning.js';

@@ -10,7 +10,7 @@ export const WITHOUT = {
   // lets a call still end in doubt, so that what fails is the promise and not the state machine.
   claim: [
     ['activities/execute/claim.js', /state: ['"]executing['"],/, ''],
-    ['policy/lifecycle.js', /\bready: \[/, "ready: ['in_doubt',"],
+    ['policy/call/lifecycle.js', /\bready: \[/, "ready: ['in_doubt',"],
   ],
   // A switch stops new calls, and none that is waiting.
   switches: [['store/limits/switches.js', /COVERS = `/, "COVERS = `c.state = 'received' and "]],

@@ -1,5 +1,5 @@
 import { describeTally } from '../policy/decide/voting.js';
-import { statusOf } from '../policy/lifecycle.js';
+import { statusOf } from '../policy/call/lifecycle.js';
 import { summaryOf } from '../store/audit/redaction.js';
 import type { Next } from '../workflows/messages.js';
 import type { Dependencies } from './dependencies.js';

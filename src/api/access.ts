@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import { LABELS } from '../policy/context/labels.js';
-import { anyJson, callSchema } from '../policy/call.js';
+import { anyJson, callSchema } from '../policy/call/call.js';
 import { byId, name, names, nothing, oneOf, span, type Operation } from './operation.js';
 
 const KINDS = ['issuer', 'approver', 'operator'] as const;

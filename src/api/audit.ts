@@ -1,6 +1,6 @@
 import { z } from 'zod';
-import { anyJson } from '../policy/call.js';
-import { duration } from '../policy/quantities.js';
+import { anyJson } from '../policy/call/call.js';
+import { duration } from '../policy/values/quantities.js';
 import { moment } from './moment.js';
 import { nothing, rowsAtOnce, type Operation } from './operation.js';
 

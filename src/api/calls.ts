@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { anyJson, callSchema } from '../policy/call.js';
+import { anyJson, callSchema } from '../policy/call/call.js';
 import { byId, name, nothing, oneOf, pageSize, span, type Operation } from './operation.js';
 
 const VERDICTS = ['approve', 'reject'] as const;

@@ -1,5 +1,5 @@
-import type { Call } from '../policy/call.js';
-import type { JsonObject } from '../policy/json.js';
+import type { Call } from '../policy/call/call.js';
+import type { JsonObject } from '../policy/values/json.js';
 
 /** What the console's own routes answer. Both the gateway and the page are compiled against these. */
 

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { callSchema } from '../policy/call.js';
+import { callSchema } from '../policy/call/call.js';
 import { callOperations } from './calls.js';
 import { byId, name, pageSize, type Operation } from './operation.js';
 

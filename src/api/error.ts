@@ -1,4 +1,4 @@
-import type { JsonObject } from '../policy/json.js';
+import type { JsonObject } from '../policy/values/json.js';
 
 /** A request that was itself refused, or could not be served. A call that policy denies is an answer, not one of these. */
 export class ToolgateError extends Error {

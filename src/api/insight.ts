@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { anyJson, callSchema, STATUSES } from '../policy/call.js';
+import { anyJson, callSchema, STATUSES } from '../policy/call/call.js';
 import { moment } from './moment.js';
 import { byId, name, oneOf, pageSize, rowsAtOnce, type Operation } from './operation.js';
 import { auditOperations } from './audit.js';

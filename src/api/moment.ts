@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { parseDuration } from '../policy/quantities.js';
+import { parseDuration } from '../policy/values/quantities.js';
 
 const instant = z.union([z.iso.date(), z.iso.datetime({ offset: true })]);
 

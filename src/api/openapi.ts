@@ -1,6 +1,6 @@
 import { z } from 'zod';
-import { approvalSchema, callErrorSchema, callSchema } from '../policy/call.js';
-import { isObject, type Json, type JsonObject } from '../policy/json.js';
+import { approvalSchema, callErrorSchema, callSchema } from '../policy/call/call.js';
+import { isObject, type Json, type JsonObject } from '../policy/values/json.js';
 import { version } from '../version.js';
 import { toolListing } from './calls.js';
 import { operations } from './index.js';

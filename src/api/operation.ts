@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { parseDuration, word } from '../policy/quantities.js';
+import { parseDuration, word } from '../policy/values/quantities.js';
 
 /** The admin token can do what issuers and operators can, except vote. A `principal` has no token: they sign in to the console. */
 export type Role = 'admin' | 'issuer' | 'approver' | 'operator' | 'session' | 'principal';

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { rememberTermsSchema } from '../policy/call.js';
+import { rememberTermsSchema } from '../policy/call/call.js';
 import { byId, name, pageSize, type Operation } from './operation.js';
 
 const who = ['approver', 'operator', 'issuer', 'principal'] as const;

@@ -1,4 +1,4 @@
 // What `toolgate/temporal` shares with the server. Unlike shared.ts, these load nothing that a workflow may not.
-export { finishedSignal } from '../policy/finished-signal.js';
-export { whyNotJson } from '../policy/plain-json.js';
-export { MAX_ARGUMENT_DEPTH } from '../policy/size-limits.js';
+export { finishedSignal } from '../policy/call/finished-signal.js';
+export { whyNotJson } from '../policy/values/plain-json.js';
+export { MAX_ARGUMENT_DEPTH } from '../policy/values/size-limits.js';

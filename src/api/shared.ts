@@ -7,11 +7,11 @@ export {
   type Call,
   type CallError,
   type Status,
-} from '../policy/call.js';
+} from '../policy/call/call.js';
 export type { ToolDefinition } from '../policy/define.js';
-export { whyNotJson } from '../policy/plain-json.js';
-export { hashOf, isObject, type Json, type JsonObject } from '../policy/json.js';
-export { parseDuration } from '../policy/quantities.js';
-export { callError } from '../policy/refusals.js';
-export { MAX_ARGUMENT_DEPTH } from '../policy/size-limits.js';
-export { excerpt } from '../policy/suggest.js';
+export { whyNotJson } from '../policy/values/plain-json.js';
+export { hashOf, isObject, type Json, type JsonObject } from '../policy/values/json.js';
+export { parseDuration } from '../policy/values/quantities.js';
+export { callError } from '../policy/call/refusals.js';
+export { MAX_ARGUMENT_DEPTH } from '../policy/values/size-limits.js';
+export { excerpt } from '../policy/values/suggest.js';

@@ -1,4 +1,4 @@
-import { isObject, type Json, type JsonObject } from '../policy/json.js';
+import { isObject, type Json, type JsonObject } from '../policy/values/json.js';
 import type { Tool } from '../policy/policy.js';
 
 export type ArgumentKind = 'url' | 'email' | 'path' | 'command' | 'amount';

@@ -1,4 +1,4 @@
-import { own } from '../policy/json.js';
+import { own } from '../policy/values/json.js';
 import { toolFor } from '../policy/decide/decide.js';
 import { judge } from '../policy/decide/judge.js';
 import type { Policy } from '../policy/policy.js';

@@ -1,6 +1,6 @@
 import { LABELS } from '../policy/context/scope.js';
-import { canonicalJson, type Json } from '../policy/json.js';
-import { MAX_MANIFEST_BYTES } from '../policy/size-limits.js';
+import { canonicalJson, type Json } from '../policy/values/json.js';
+import { MAX_MANIFEST_BYTES } from '../policy/values/size-limits.js';
 import { ManifestError } from '../policy/manifest/problems.js';
 import { readYaml } from '../policy/manifest/yaml.js';
 import type { Policy } from '../policy/policy.js';

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { anyJson } from '../policy/call.js';
+import { anyJson } from '../policy/call/call.js';
 
 /** A tool as an upstream server or a proxied request described it. */
 export const discoveredSchema = z.strictObject({

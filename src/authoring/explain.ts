@@ -2,7 +2,7 @@ import { compileExpression, test, type Expression, type Scope } from '../policy/
 import { scopeFor, viewsOf, type View } from '../policy/context/scope.js';
 import { VouchedAnswers } from '../policy/context/vouches.js';
 import type { Step } from '../policy/decide/decision.js';
-import { own, type JsonObject } from '../policy/json.js';
+import { own, type JsonObject } from '../policy/values/json.js';
 import type { Tool } from '../policy/policy.js';
 import { questionOf, type CallRecord, type ExplainedRule } from './record.js';
 import { rulesOf } from './rules.js';

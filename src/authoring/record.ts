@@ -1,7 +1,7 @@
 import { z } from 'zod';
-import { anyJson, approvalSchema, STATUSES } from '../policy/call.js';
+import { anyJson, approvalSchema, STATUSES } from '../policy/call/call.js';
 import type { Question } from '../policy/decide/decision.js';
-import { hashOf, isObject, own } from '../policy/json.js';
+import { hashOf, isObject, own } from '../policy/values/json.js';
 import type { Policy } from '../policy/policy.js';
 import { verdictSchema } from './verdict.js';
 

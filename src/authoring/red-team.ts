@@ -1,4 +1,4 @@
-import { isObject, type Json, type JsonObject } from '../policy/json.js';
+import { isObject, type Json, type JsonObject } from '../policy/values/json.js';
 import { HANDOFF_TOOL, isAboveDraft, type Policy, type Rule, type Tool } from '../policy/policy.js';
 import { argumentsOf, type Argument, type ArgumentKind } from './argument-kinds.js';
 import { Simulation, type SimulationInputs } from './simulation.js';

@@ -1,4 +1,4 @@
-import type { RememberTerms } from '../policy/call.js';
+import type { RememberTerms } from '../policy/call/call.js';
 import type { Permit } from '../policy/decide/decision.js';
 import { isWithin, termsFor } from '../policy/decide/remember.js';
 import type { Tool } from '../policy/policy.js';

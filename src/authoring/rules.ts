@@ -1,6 +1,6 @@
 import type { Expression } from '../policy/cel/expression.js';
 import type { Policy, Rule, Tool } from '../policy/policy.js';
-import { excerpt, hint } from '../policy/suggest.js';
+import { excerpt, hint } from '../policy/values/suggest.js';
 
 /** Every rule that has a say in a call to the tool, costs included, in the order in which they are heard. */
 export function rulesOf(tool: Tool): Rule[] {

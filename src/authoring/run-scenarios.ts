@@ -1,5 +1,5 @@
 import type { Policy } from '../policy/policy.js';
-import { hint } from '../policy/suggest.js';
+import { hint } from '../policy/values/suggest.js';
 import { Simulation, type SimulationInputs, type StepOutcome } from './simulation.js';
 import { rulesOf, unknownName } from './rules.js';
 import type { Scenario, ScenarioFile, StepSpec } from './scenario.js';

@@ -1,5 +1,5 @@
 import RandExp from 'randexp';
-import { isObject, own, type Json, type JsonObject } from '../policy/json.js';
+import { isObject, own, type Json, type JsonObject } from '../policy/values/json.js';
 import { typeOf } from './argument-kinds.js';
 
 const FORMATS: Record<string, string> = {

@@ -1,8 +1,8 @@
 import { z } from 'zod';
-import { anyJson } from '../policy/call.js';
+import { anyJson } from '../policy/call/call.js';
 import { LABELS } from '../policy/context/scope.js';
 import { parseWith, readYaml, type YamlFile } from '../policy/manifest/yaml.js';
-import { duration, oneOrMore, word } from '../policy/quantities.js';
+import { duration, oneOrMore, word } from '../policy/values/quantities.js';
 import { discoveredSchema } from './discovered.js';
 
 const names = z.array(z.string());

@@ -1,11 +1,11 @@
 import { scanForInjection } from '../guards/injection.js';
 import type { Draw, Levels } from '../policy/decide/allowances.js';
-import type { Call } from '../policy/call.js';
+import type { Call } from '../policy/call/call.js';
 import { LABELS, type Label, type Labels } from '../policy/context/scope.js';
 import { toolFor } from '../policy/decide/decide.js';
 import type { Decision, Question } from '../policy/decide/decision.js';
 import type { Caller } from '../policy/decide/grants.js';
-import { isObject, own, textOf, type Json, type JsonObject } from '../policy/json.js';
+import { isObject, own, textOf, type Json, type JsonObject } from '../policy/values/json.js';
 import { withoutMedia } from '../policy/context/media.js';
 import { judge, type Lookups } from '../policy/decide/judge.js';
 import { HANDOFF_TOOL, hasEffect, type Policy, type Tool } from '../policy/policy.js';

@@ -1,5 +1,5 @@
 import { Document, visit } from 'yaml';
-import { INVISIBLE } from '../policy/invisible.js';
+import { INVISIBLE } from '../policy/values/invisible.js';
 import type { Discovered } from './discovered.js';
 import type { Scenario } from './scenario.js';
 

@@ -1,5 +1,5 @@
-import type { Diff } from '../policy/briefing.js';
-import type { RememberTerms } from '../policy/call.js';
+import type { Diff } from '../policy/call/briefing.js';
+import type { RememberTerms } from '../policy/call/call.js';
 
 const SIGNS = { same: ' ', added: '+', removed: '-', note: '@' };
 

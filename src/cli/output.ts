@@ -1,6 +1,6 @@
-import type { Call } from '../policy/call.js';
+import type { Call } from '../policy/call/call.js';
 import { describeTally } from '../policy/decide/voting.js';
-import { INVISIBLE } from '../policy/invisible.js';
+import { INVISIBLE } from '../policy/values/invisible.js';
 import { describeBounds, describeDiff } from './briefing.js';
 import type { JsonFlag } from './command.js';
 

@@ -1,6 +1,6 @@
 import { createReadStream } from 'node:fs';
-import { decodeText } from '../policy/decode.js';
-import { MAX_MANIFEST_BYTES } from '../policy/size-limits.js';
+import { decodeText } from '../policy/values/decode.js';
+import { MAX_MANIFEST_BYTES } from '../policy/values/size-limits.js';
 import { ManifestError } from '../policy/manifest/problems.js';
 
 const REASONS: Record<string, string> = {

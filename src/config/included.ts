@@ -2,7 +2,7 @@ import { basename, dirname, isAbsolute, join, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { inclusionsOf, type Included } from '../policy/manifest/include.js';
 import { readYaml } from '../policy/manifest/yaml.js';
-import { MAX_MANIFEST_BYTES } from '../policy/size-limits.js';
+import { MAX_MANIFEST_BYTES } from '../policy/values/size-limits.js';
 import { readText } from './files.js';
 
 const MAX_FILES = 200;

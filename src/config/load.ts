@@ -4,7 +4,7 @@ import { basename, dirname, join, resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { compilePolicy } from '../policy/compile/index.js';
 import { definitionsIn, type Definition } from '../policy/define.js';
-import { hashOf } from '../policy/json.js';
+import { hashOf } from '../policy/values/json.js';
 import type { Included } from '../policy/manifest/include.js';
 import { parseManifest, type ParsedManifest, type ParseOptions } from '../policy/manifest/parse.js';
 import { ManifestError } from '../policy/manifest/problems.js';

@@ -1,4 +1,4 @@
-import { LOOPBACK } from '../policy/loopback.js';
+import { LOOPBACK } from '../policy/actions/loopback.js';
 
 /** Sign-in to the console through an OpenID Connect provider. */
 export interface OidcSettings {

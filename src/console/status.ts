@@ -1,4 +1,4 @@
-import type { Status } from '../policy/call.js';
+import type { Status } from '../policy/call/call.js';
 import { badge, type Tone } from './dom.js';
 
 export const STATUSES: Record<Status, { label: string; tone: Tone; meaning: string }> = {

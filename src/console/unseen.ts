@@ -1,4 +1,4 @@
-import { codePointName, INVISIBLE } from '../policy/invisible.js';
+import { codePointName, INVISIBLE } from '../policy/values/invisible.js';
 
 // Bounded, because a very long run would overflow the stack of the regular expression engine.
 const RUNS = new RegExp(`((?:${INVISIBLE.source}){1,1000})`, 'u');

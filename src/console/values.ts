@@ -1,4 +1,4 @@
-import type { Json, JsonObject } from '../policy/json.js';
+import type { Json, JsonObject } from '../policy/values/json.js';
 import { button, counted, h, type Child } from './dom.js';
 
 const FIRST_ITEMS = 20;

@@ -1,8 +1,8 @@
 import { ToolgateError } from '../api/error.js';
-import { decodeText } from '../policy/decode.js';
-import { parseRequest } from '../policy/exact-json.js';
-import { isObject, type JsonObject } from '../policy/json.js';
-import { MAX_ARGUMENT_BYTES, MAX_ARGUMENT_DEPTH } from '../policy/size-limits.js';
+import { decodeText } from '../policy/values/decode.js';
+import { parseRequest } from '../policy/values/exact-json.js';
+import { isObject, type JsonObject } from '../policy/values/json.js';
+import { MAX_ARGUMENT_BYTES, MAX_ARGUMENT_DEPTH } from '../policy/values/size-limits.js';
 
 /** Room for the largest arguments however they are escaped: in JSON text inside JSON, `<` may be `\\u003c`. */
 export const MAX_BODY_BYTES = 7 * MAX_ARGUMENT_BYTES + 64 * 1024;

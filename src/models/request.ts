@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { outboundFetch } from '../outbound/agent.js';
-import { own } from '../policy/json.js';
+import { own } from '../policy/values/json.js';
 import {
   baseUrlOf,
   keyHeaders,

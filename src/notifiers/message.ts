@@ -1,4 +1,4 @@
-import type { Json } from '../policy/json.js';
+import type { Json } from '../policy/values/json.js';
 import type { NoticeKind } from '../policy/manifest/notifications.js';
 
 /** A notice as it leaves Toolgate, with personal data and secrets masked. Any text in `data` may be an agent's. */

@@ -1,6 +1,6 @@
-import { withDistinctKeys } from '../policy/distinct-keys.js';
-import { codePointName, INVISIBLE } from '../policy/invisible.js';
-import { isObject, type Json } from '../policy/json.js';
+import { withDistinctKeys } from '../policy/values/distinct-keys.js';
+import { codePointName, INVISIBLE } from '../policy/values/invisible.js';
+import { isObject, type Json } from '../policy/values/json.js';
 import type { NoticeKind } from '../policy/manifest/notifications.js';
 import type { Message } from './message.js';
 

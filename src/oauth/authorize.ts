@@ -4,7 +4,7 @@ import {
   startAuthorization,
   validateAuthorizationResponseIssuer,
 } from '@modelcontextprotocol/client';
-import { hashOf, own } from '../policy/json.js';
+import { hashOf, own } from '../policy/values/json.js';
 import { findClient, keepClient } from '../store/accounts/clients.js';
 import { clientDocumentUrl, describeClient, redirectUri } from './addresses.js';
 import { clientSecret, type Setting } from './client-secret.js';

@@ -1,8 +1,8 @@
 import { readFile } from 'node:fs/promises';
 import { resolve } from 'node:path';
-import { own } from '../policy/json.js';
+import { own } from '../policy/values/json.js';
 import type { Policy } from '../policy/policy.js';
-import type { Service } from '../policy/services.js';
+import type { Service } from '../policy/actions/services.js';
 import type { Store } from '../store/store.js';
 import { OAuthProblem } from './problem.js';
 

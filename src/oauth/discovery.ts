@@ -7,7 +7,7 @@ import {
   type OAuthProtectedResourceMetadata,
 } from '@modelcontextprotocol/client';
 import { outboundFetch } from '../outbound/agent.js';
-import type { Service } from '../policy/services.js';
+import type { Service } from '../policy/actions/services.js';
 import { version } from '../version.js';
 import { fetchFor, REQUEST_MS, type Fetch } from './fetch.js';
 import { OAuthProblem } from './problem.js';

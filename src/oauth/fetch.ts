@@ -1,5 +1,5 @@
 import { outboundFetch } from '../outbound/agent.js';
-import { isLoopback, isProtected, type Service } from '../policy/services.js';
+import { isLoopback, isProtected, type Service } from '../policy/actions/services.js';
 import { OAuthProblem } from './problem.js';
 
 export const REQUEST_MS = 10_000;

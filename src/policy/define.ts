@@ -1,5 +1,5 @@
 import type { z } from 'zod';
-import type { Json, JsonObject } from './json.js';
+import type { Json, JsonObject } from './values/json.js';
 import type { SideEffect, toolSchema } from './manifest/tool.js';
 
 export type Principal = JsonObject & { id: string };

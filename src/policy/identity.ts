@@ -1,9 +1,9 @@
 // What the claims of a verified token mean.
 import { scopeOf, type Expression } from './cel/expression.js';
 import type { Principal } from './define.js';
-import { isObject, type JsonObject } from './json.js';
-import { LOOPBACK } from './loopback.js';
-import { excerpt } from './suggest.js';
+import { isObject, type JsonObject } from './values/json.js';
+import { LOOPBACK } from './actions/loopback.js';
+import { excerpt } from './values/suggest.js';
 
 export interface Identity {
   issuer: string;

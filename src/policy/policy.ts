@@ -3,17 +3,17 @@ import type { Validator } from './arguments/json-schema.js';
 import type { ArgumentReader } from './arguments/read.js';
 import type { Expression } from './cel/expression.js';
 import type { FactDefinition, SecretDefinition, ToolDefinition } from './define.js';
-import type { HttpAction } from './http-action.js';
+import type { HttpAction } from './actions/http.js';
 import type { Identity } from './identity.js';
-import type { JsonObject } from './json.js';
+import type { JsonObject } from './values/json.js';
 import type { Database } from './manifest/actions.js';
 import type { Sandbox } from './manifest/sandbox.js';
 import type { Ceiling, Manifest } from './manifest/schema.js';
 import type { CallAction, ResultAction, SideEffect } from './manifest/tool.js';
-import type { McpAction } from './mcp-action.js';
-import type { Rate } from './quantities.js';
-import type { Targets } from './targets.js';
-import type { Template } from './template.js';
+import type { McpAction } from './actions/mcp.js';
+import type { Rate } from './values/quantities.js';
+import type { Targets } from './call/binding.js';
+import type { Template } from './actions/template.js';
 
 export type Purpose = 'run' | 'preview' | 'undo' | 'reconcile';
 

@@ -1,6 +1,6 @@
 import { findClaims } from '../guards/claims.js';
 import { compileSchema, type Validator } from '../policy/arguments/json-schema.js';
-import type { Json, JsonObject } from '../policy/json.js';
+import type { Json, JsonObject } from '../policy/values/json.js';
 
 /** Gives back those of the literal strings that occur in the session's results or its user's messages. */
 export type Support = (claims: string[]) => Promise<Set<string>>;

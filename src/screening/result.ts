@@ -1,6 +1,6 @@
 import type { Label, Labels, ScopeInput } from '../policy/context/scope.js';
-import type { Call } from '../policy/call.js';
-import type { Json } from '../policy/json.js';
+import type { Call } from '../policy/call/call.js';
+import type { Json } from '../policy/values/json.js';
 import { withoutMedia } from '../policy/context/media.js';
 import type { Policy, Tool } from '../policy/policy.js';
 import { classifyResult } from '../policy/context/classify-result.js';

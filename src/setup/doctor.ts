@@ -7,7 +7,7 @@ import { DEV_NOT_STARTED, loadPolicy } from '../config/load.js';
 import { settingsFromEnv, type Env, type Settings } from '../config/settings.js';
 import { postgresBinaries } from '../dev/postgres-binaries.js';
 import { findTemporal } from '../dev/temporal-binary.js';
-import { own } from '../policy/json.js';
+import { own } from '../policy/values/json.js';
 import type { Policy } from '../policy/policy.js';
 import { connectChecked, connectionTo, DEFAULT_SCHEMA } from '../store/connection.js';
 import { Keyring } from '../store/keyring.js';

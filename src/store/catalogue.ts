@@ -1,6 +1,6 @@
-import { hashOf, type JsonObject } from '../policy/json.js';
+import { hashOf, type JsonObject } from '../policy/values/json.js';
 import type { DiscoveredTool, Tool } from '../policy/policy.js';
-import { callError } from '../policy/refusals.js';
+import { callError } from '../policy/call/refusals.js';
 import { getCall, untilFresh, type CallRow } from './calls/calls.js';
 import type { Db } from './db.js';
 import { endCall } from './calls/end-call.js';

@@ -1,4 +1,4 @@
-import type { ServerState } from '../policy/mcp-states.js';
+import type { ServerState } from '../policy/actions/mcp-states.js';
 import type { Db } from './db.js';
 
 export interface ServerTrouble {

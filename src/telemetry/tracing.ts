@@ -1,6 +1,6 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import type { Logger } from 'pino';
-import { statusOf } from '../policy/lifecycle.js';
+import { statusOf } from '../policy/call/lifecycle.js';
 import type { CallRow } from '../store/calls/calls.js';
 import type { Store } from '../store/store.js';
 import type { Attributes, Exporter, SpanKind } from './otlp.js';

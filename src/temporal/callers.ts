@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import type { Client } from '@temporalio/client';
-import { finishedSignal } from '../policy/finished-signal.js';
+import { finishedSignal } from '../policy/call/finished-signal.js';
 import type { Watch } from '../store/calls/watches.js';
 
 const DEADLINE_MS = 10_000;

@@ -1,7 +1,7 @@
 import { resolve } from 'node:path';
 import type { Scope } from '../policy/cel/expression.js';
 import type { ToolContext } from '../policy/define.js';
-import type { Json, JsonObject } from '../policy/json.js';
+import type { Json, JsonObject } from '../policy/values/json.js';
 import type { Action, Policy, Purpose } from '../policy/policy.js';
 import type { Fault, Outcome } from './outcome.js';
 

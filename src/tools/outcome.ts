@@ -1,4 +1,4 @@
-import type { Json } from '../policy/json.js';
+import type { Json } from '../policy/values/json.js';
 
 export const MAX_RESULT_BYTES = 16 * 1024 * 1024;
 

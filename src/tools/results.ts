@@ -1,5 +1,5 @@
-import { parseExact } from '../policy/exact-json.js';
-import { MAX_RESULT_DEPTH } from '../policy/size-limits.js';
+import { parseExact } from '../policy/values/exact-json.js';
+import { MAX_RESULT_DEPTH } from '../policy/values/size-limits.js';
 import { MAX_RESULT_BYTES, type Outcome } from './outcome.js';
 
 /** The JSON that a tool gave, with no number rounded. Undefined text stands for a value that had no JSON form. */

@@ -1,8 +1,8 @@
 import { isSecretName } from '../guards/redact.js';
-import { parseExact } from '../policy/exact-json.js';
-import { leavesOf, mapStrings, type Json } from '../policy/json.js';
+import { parseExact } from '../policy/values/exact-json.js';
+import { leavesOf, mapStrings, type Json } from '../policy/values/json.js';
 import { credentialsInUrl, SHORTEST_CREDENTIAL } from '../policy/manifest/variables.js';
-import { MAX_RESULT_DEPTH } from '../policy/size-limits.js';
+import { MAX_RESULT_DEPTH } from '../policy/values/size-limits.js';
 
 type Span = [start: number, end: number];
 

@@ -1,9 +1,9 @@
 import type { Dependencies } from '../activities/dependencies.js';
 import { ambientSecrets } from '../activities/execute/secrets.js';
-import { isObject } from '../policy/json.js';
-import { catalogueName } from '../policy/mcp-names.js';
+import { isObject } from '../policy/values/json.js';
+import { catalogueName } from '../policy/actions/mcp-names.js';
 import type { Policy } from '../policy/policy.js';
-import { excerpt } from '../policy/suggest.js';
+import { excerpt } from '../policy/values/suggest.js';
 import { recordListing, voidApprovals, type Sighting } from '../store/catalogue.js';
 import { recordTrouble } from '../store/mcp-troubles.js';
 import type { Workflows } from '../temporal/workflows.js';
@@ -13,7 +13,7 @@ import { createScrubber } from '../tools/scrub.js';
 import type { Repeating } from './repeat.js';
 import { listingToken } from './listing-account.js';
 import { SHARED_ACCOUNTS_TOPIC } from '../store/accounts/accounts.js';
-import { servicesOf } from '../policy/services.js';
+import { servicesOf } from '../policy/actions/services.js';
 
 /** A server that takes longer is discovered in the background. */
 const STARTUP_MS = 15_000;

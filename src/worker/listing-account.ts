@@ -1,7 +1,7 @@
 import { accessFor } from '../oauth/access.js';
 import type { Dependencies } from '../activities/dependencies.js';
 import { remember } from '../activities/execute/secrets.js';
-import { servicesOf } from '../policy/services.js';
+import { servicesOf } from '../policy/actions/services.js';
 import type { Bearer } from '../tools/mcp/remote.js';
 import type { Policy } from '../policy/policy.js';
 

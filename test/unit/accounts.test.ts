@@ -1,5 +1,5 @@
 import { beginAuthorization } from '../../src/oauth/authorize.js';
-import { servicesOf, servicesUsedBy } from '../../src/policy/services.js';
+import { servicesOf, servicesUsedBy } from '../../src/policy/actions/services.js';
 import { policyWith } from '../support/policy.js';
 import { startService } from '../support/service.js';
 

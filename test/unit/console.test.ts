@@ -3,7 +3,7 @@ import { settingsFromEnv } from '../../src/config/settings.js';
 import { withDrafts } from '../../src/console/review/drafts.js';
 import { hasUnseen, nameUnseen, splitUnseen } from '../../src/console/unseen.js';
 import { groupsIn, nameIn } from '../../src/gateway/console/claims.js';
-import { escapedJson } from '../../src/policy/invisible.js';
+import { escapedJson } from '../../src/policy/values/invisible.js';
 
 const ENV = {
   DATABASE_URL: 'postgres://unused',

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { compileOffline } from '../../src/authoring/upstream.js';
 import { loadPolicy, readManifest } from '../../src/config/load.js';
 import { judge } from '../../src/policy/decide/judge.js';
-import { hashOf } from '../../src/policy/json.js';
+import { hashOf } from '../../src/policy/values/json.js';
 import { realPathsOf } from '../../src/tools/real-path.js';
 import { callerWith, outcome, policyOf } from '../support/policy.js';
 import { project } from '../support/project.js';

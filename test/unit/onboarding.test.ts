@@ -2,7 +2,7 @@ import { existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { parse } from 'yaml';
 import { loadPolicy } from '../../src/config/load.js';
-import { catalogueName, portableNames } from '../../src/policy/mcp-names.js';
+import { catalogueName, portableNames } from '../../src/policy/actions/mcp-names.js';
 import { proposeByRule } from '../../src/setup/propose/by-rule.js';
 import { writeManifest } from '../../src/setup/init/write-manifest.js';
 import { acceptDraft, writeDraft } from '../../src/setup/propose/draft-file.js';

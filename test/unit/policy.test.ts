@@ -1,9 +1,9 @@
 import { z } from 'zod';
 import { scopeOf, compileExpression } from '../../src/policy/cel/expression.js';
 import { defineTool } from '../../src/policy/define.js';
-import { parseExact } from '../../src/policy/exact-json.js';
+import { parseExact } from '../../src/policy/values/exact-json.js';
 import { appearsIn, originOf } from '../../src/policy/context/provenance.js';
-import { fillUrl, parseUrlTemplate } from '../../src/policy/template.js';
+import { fillUrl, parseUrlTemplate } from '../../src/policy/actions/template.js';
 import { ask, outcome, policyOf, policyWith } from '../support/policy.js';
 
 const FACT = { facts: { f: { http: { url: 'http://127.0.0.1/f' } } } };

@@ -1,14 +1,14 @@
 import { isDeepStrictEqual } from 'node:util';
 import fc from 'fast-check';
 import { argumentReader } from '../../src/policy/arguments/read.js';
-import { digestOf } from '../../src/policy/call.js';
+import { digestOf } from '../../src/policy/call/call.js';
 import { compileExpression, scopeOf } from '../../src/policy/cel/expression.js';
-import { parseExact } from '../../src/policy/exact-json.js';
+import { parseExact } from '../../src/policy/values/exact-json.js';
 import { matches } from '../../src/policy/decide/grants.js';
-import { canonicalJson } from '../../src/policy/json.js';
-import { MOVES } from '../../src/policy/lifecycle.js';
-import { parseDuration, parseRate } from '../../src/policy/quantities.js';
-import { fillUrl, parseUrlTemplate } from '../../src/policy/template.js';
+import { canonicalJson } from '../../src/policy/values/json.js';
+import { MOVES } from '../../src/policy/call/lifecycle.js';
+import { parseDuration, parseRate } from '../../src/policy/values/quantities.js';
+import { fillUrl, parseUrlTemplate } from '../../src/policy/actions/template.js';
 import { ask, policyOf, policyWith } from '../support/policy.js';
 
 fc.configureGlobal({ seed: Number(process.env.SEED ?? 20260101), numRuns: 500 });

@@ -2,7 +2,7 @@ import { lint } from '../../src/authoring/lint/index.js';
 import { compileExpression, scopeOf } from '../../src/policy/cel/expression.js';
 import { compilePolicy } from '../../src/policy/compile/index.js';
 import { parseManifest } from '../../src/policy/manifest/parse.js';
-import { lastingCall, parameterMismatch } from '../../src/policy/sql-parameters.js';
+import { lastingCall, parameterMismatch } from '../../src/policy/actions/sql-parameters.js';
 
 describe('rules over values that a database gives as text', () => {
   const scope = scopeOf([

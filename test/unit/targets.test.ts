@@ -1,9 +1,9 @@
 import { definitionOf } from '../../src/activities/approve/remember.js';
 import { defineTool, z } from '../../src/index.js';
 import { compilePolicy } from '../../src/policy/compile/index.js';
-import { hashOf } from '../../src/policy/json.js';
+import { hashOf } from '../../src/policy/values/json.js';
 import { parseManifest } from '../../src/policy/manifest/parse.js';
-import { movesBetween } from '../../src/policy/targets.js';
+import { movesBetween } from '../../src/policy/call/binding.js';
 import { policyOf, policyWith } from '../support/policy.js';
 
 const SQL = `{ version: 1, databases: { default: { url: '\${DB}' } }, tools: [{ name: t, run: { sql: { query: 'select 1' } } }] }`;

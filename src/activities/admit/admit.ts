@@ -1,4 +1,4 @@
-import { callError } from '../../policy/refusals.js';
+import { callError } from '../../policy/call/refusals.js';
 import { lockCall, type CallRow } from '../../store/calls/calls.js';
 import { lockAsking, type CallContext, type EarlierCall } from '../../store/calls/context.js';
 import { endCall, joinCall } from '../../store/calls/end-call.js';

@@ -1,4 +1,4 @@
-import { isObject, own, type Json, type JsonObject } from '../../policy/json.js';
+import { isObject, own, type Json, type JsonObject } from '../../policy/values/json.js';
 import { LookupError } from '../../policy/decide/judge.js';
 import type { Fact } from '../../policy/policy.js';
 import type { Dispatcher } from '../dependencies.js';

@@ -1,7 +1,7 @@
-import type { Origin } from '../../policy/call.js';
+import type { Origin } from '../../policy/call/call.js';
 import { toolFor } from '../../policy/decide/decide.js';
 import type { Decision, Question } from '../../policy/decide/decision.js';
-import type { Json, JsonObject } from '../../policy/json.js';
+import type { Json, JsonObject } from '../../policy/values/json.js';
 import { judge, LookupError, untouched, type Judgement } from '../../policy/decide/judge.js';
 import { hasEffect, isAboveDraft, type Policy, type Tool } from '../../policy/policy.js';
 import type { Screening } from '../../screening/result.js';

@@ -1,13 +1,13 @@
-import { digestOf, type Approval } from '../../policy/call.js';
+import { digestOf, type Approval } from '../../policy/call/call.js';
 import { decide } from '../../policy/decide/decide.js';
 import type { Decision, Denial, Permit, Question, Reason } from '../../policy/decide/decision.js';
 import { termsFor } from '../../policy/decide/remember.js';
 import { summarize } from '../../policy/decide/summary.js';
 import { confirmersOf } from '../../policy/decide/voting.js';
-import type { Json } from '../../policy/json.js';
+import type { Json } from '../../policy/values/json.js';
 import type { Tool } from '../../policy/policy.js';
-import { asRetryable } from '../../policy/refusals.js';
-import { describeUndo } from '../../policy/undoable.js';
+import { asRetryable } from '../../policy/call/refusals.js';
+import { describeUndo } from '../../policy/call/undoable.js';
 import { lockLevels, releaseDraws, takeDraws } from '../../store/limits/allowances.js';
 import { lockCall, moveCall, OVERDUE_MS, type CallRow, type Changes } from '../../store/calls/calls.js';
 import type { CallContext } from '../../store/calls/context.js';

@@ -1,7 +1,7 @@
 import { hasQuorum } from '../../policy/decide/voting.js';
-import { canonicalJson, isObject, type Json } from '../../policy/json.js';
+import { canonicalJson, isObject, type Json } from '../../policy/values/json.js';
 import type { Tool } from '../../policy/policy.js';
-import { describeMoves } from '../../policy/targets.js';
+import { describeMoves } from '../../policy/call/binding.js';
 import type { CallRow } from '../../store/calls/calls.js';
 import type { CallContext } from '../../store/calls/context.js';
 import { about } from '../../store/calls/end-call.js';

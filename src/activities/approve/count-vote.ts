@@ -1,7 +1,7 @@
 import { asOffered } from '../../policy/arguments/offered-schema.js';
-import type { Approval, CallError } from '../../policy/call.js';
-import { canonicalJson, own, type JsonObject } from '../../policy/json.js';
-import { callError } from '../../policy/refusals.js';
+import type { Approval, CallError } from '../../policy/call/call.js';
+import { canonicalJson, own, type JsonObject } from '../../policy/values/json.js';
+import { callError } from '../../policy/call/refusals.js';
 import { hasQuorum, objectionTo, sameName, type Voter } from '../../policy/decide/voting.js';
 import {
   closeBallot,

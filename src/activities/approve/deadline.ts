@@ -1,4 +1,4 @@
-import { callError } from '../../policy/refusals.js';
+import { callError } from '../../policy/call/refusals.js';
 import { moveCall, type CallRow } from '../../store/calls/calls.js';
 import type { CallContext } from '../../store/calls/context.js';
 import { about, endCall } from '../../store/calls/end-call.js';

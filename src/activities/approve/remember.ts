@@ -1,7 +1,7 @@
-import type { Approval } from '../../policy/call.js';
+import type { Approval } from '../../policy/call/call.js';
 import { isWithin } from '../../policy/decide/remember.js';
-import { hashOf } from '../../policy/json.js';
-import { NO_ADDRESSES, NO_ROLE } from '../../policy/targets.js';
+import { hashOf } from '../../policy/values/json.js';
+import { NO_ADDRESSES, NO_ROLE } from '../../policy/call/binding.js';
 import { keysBehind } from '../../store/calls/ballots.js';
 import type { CallRow } from '../../store/calls/calls.js';
 import { about } from '../../store/calls/end-call.js';

@@ -1,8 +1,8 @@
 import { accessFor, type Access } from '../../oauth/access.js';
 import { OAuthProblem } from '../../oauth/problem.js';
-import { mapStrings } from '../../policy/json.js';
+import { mapStrings } from '../../policy/values/json.js';
 import type { Action } from '../../policy/policy.js';
-import { serviceFor } from '../../policy/services.js';
+import { serviceFor } from '../../policy/actions/services.js';
 import { isShared, type Owner } from '../../store/accounts/accounts.js';
 import { notReached, type Invocation } from '../../tools/invocation.js';
 import { describeError, type Outcome } from '../../tools/outcome.js';

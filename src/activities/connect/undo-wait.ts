@@ -1,5 +1,5 @@
 import type { Action, Policy } from '../../policy/policy.js';
-import { serviceFor, servicesOf } from '../../policy/services.js';
+import { serviceFor, servicesOf } from '../../policy/actions/services.js';
 import { findAccount, lockAccount } from '../../store/accounts/accounts.js';
 import { markDelay, StaleCall } from '../../store/calls/calls.js';
 import type { CallContext } from '../../store/calls/context.js';

@@ -1,9 +1,9 @@
 import { linkTo } from '../../oauth/addresses.js';
-import type { CallError } from '../../policy/call.js';
-import { isStoppable } from '../../policy/lifecycle.js';
+import type { CallError } from '../../policy/call/call.js';
+import { isStoppable } from '../../policy/call/lifecycle.js';
 import type { Policy } from '../../policy/policy.js';
-import { callError } from '../../policy/refusals.js';
-import { servicesOf, servicesUsedBy, type Service } from '../../policy/services.js';
+import { callError } from '../../policy/call/refusals.js';
+import { servicesOf, servicesUsedBy, type Service } from '../../policy/actions/services.js';
 import { findAccount, isShared, lockAccount, type Account } from '../../store/accounts/accounts.js';
 import { awaitedAccount, othersWaiting, type AccountWait } from '../../store/accounts/waits.js';
 import {

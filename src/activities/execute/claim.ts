@@ -1,5 +1,5 @@
 import type { Tool } from '../../policy/policy.js';
-import { describeUndo } from '../../policy/undoable.js';
+import { describeUndo } from '../../policy/call/undoable.js';
 import { moveCall, OVERDUE_MS, type CallRow, type Changes } from '../../store/calls/calls.js';
 import { requireEnabled, type CallContext } from '../../store/calls/context.js';
 import { about } from '../../store/calls/end-call.js';

@@ -1,5 +1,5 @@
 import type { Policy, Purpose, Tool } from '../../policy/policy.js';
-import { movesBetween, type Move } from '../../policy/targets.js';
+import { movesBetween, type Move } from '../../policy/call/binding.js';
 import type { CallRow } from '../../store/calls/calls.js';
 import type { CallContext } from '../../store/calls/context.js';
 import { unacceptedAmong } from '../../store/calls/target-moves.js';

@@ -1,7 +1,7 @@
 import { LookupError } from '../../policy/decide/judge.js';
 import type { Action } from '../../policy/policy.js';
-import { asRetryable, callError } from '../../policy/refusals.js';
-import { describeMoves } from '../../policy/targets.js';
+import { asRetryable, callError } from '../../policy/call/refusals.js';
+import { describeMoves } from '../../policy/call/binding.js';
 import { moveCall, type Changes } from '../../store/calls/calls.js';
 import type { CallContext } from '../../store/calls/context.js';
 import type { Outcome } from '../../tools/outcome.js';

@@ -1,6 +1,6 @@
 import { withAbsolutePaths } from '../../policy/arguments/guards.js';
 import { scopeFor } from '../../policy/context/scope.js';
-import type { Json, JsonObject } from '../../policy/json.js';
+import type { Json, JsonObject } from '../../policy/values/json.js';
 import type { Action, Policy, Tool } from '../../policy/policy.js';
 import { expireSecret } from '../../store/sessions/minted-secrets.js';
 import type { Session } from '../../store/sessions/sessions.js';

@@ -1,4 +1,4 @@
-import { canonicalJson } from '../../policy/json.js';
+import { canonicalJson } from '../../policy/values/json.js';
 import type { Action } from '../../policy/policy.js';
 import type { CallContext } from '../../store/calls/context.js';
 import { checkAgain } from '../approve/check-again.js';

@@ -1,4 +1,4 @@
-import { isObject, type Json } from '../../policy/json.js';
+import { isObject, type Json } from '../../policy/values/json.js';
 import type { Action } from '../../policy/policy.js';
 import type { Outcome } from '../../tools/outcome.js';
 import type { Dependencies } from '../dependencies.js';

@@ -1,8 +1,8 @@
 import { explainMismatches } from '../../policy/arguments/json-schema.js';
-import { isObject, type Json } from '../../policy/json.js';
-import { MOVES } from '../../policy/lifecycle.js';
+import { isObject, type Json } from '../../policy/values/json.js';
+import { MOVES } from '../../policy/call/lifecycle.js';
 import { hasEffect } from '../../policy/policy.js';
-import { asRetryable, callError } from '../../policy/refusals.js';
+import { asRetryable, callError } from '../../policy/call/refusals.js';
 import { getCall, moveCall, type CallRow, type Changes } from '../../store/calls/calls.js';
 import type { CallContext } from '../../store/calls/context.js';
 import { endCall, rememberResult, type Ending } from '../../store/calls/end-call.js';

@@ -1,10 +1,10 @@
 import { looksInternal } from '../../guards/internals.js';
-import type { CallError } from '../../policy/call.js';
+import type { CallError } from '../../policy/call/call.js';
 import type { Label, Labels } from '../../policy/context/scope.js';
 import { LookupError } from '../../policy/decide/judge.js';
-import { isObject, type Json } from '../../policy/json.js';
+import { isObject, type Json } from '../../policy/values/json.js';
 import type { Tool } from '../../policy/policy.js';
-import { callError } from '../../policy/refusals.js';
+import { callError } from '../../policy/call/refusals.js';
 import { screenResult, type Screening } from '../../screening/result.js';
 import { withVouches } from '../../screening/vouching.js';
 import { plantedAmong, trustedAmong, userWords } from '../../store/sessions/provenance.js';

@@ -1,7 +1,7 @@
 import { readFile } from 'node:fs/promises';
 import { resolve } from 'node:path';
 import { LRUCache } from 'lru-cache';
-import { own } from '../../policy/json.js';
+import { own } from '../../policy/values/json.js';
 import { credentialsInUrl } from '../../policy/manifest/variables.js';
 import type { Policy } from '../../policy/policy.js';
 import {

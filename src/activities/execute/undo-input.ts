@@ -1,7 +1,7 @@
 import { test } from '../../policy/cel/expression.js';
 import { scopeFor } from '../../policy/context/scope.js';
 import { LookupError } from '../../policy/decide/judge.js';
-import { isObject, type Json, type JsonObject } from '../../policy/json.js';
+import { isObject, type Json, type JsonObject } from '../../policy/values/json.js';
 import type { CallRow } from '../../store/calls/calls.js';
 import { lookUpFacts } from '../admit/facts.js';
 import type { Dependencies } from '../dependencies.js';

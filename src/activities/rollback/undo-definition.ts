@@ -1,6 +1,6 @@
-import { canonicalJson, isObject, type Json, type JsonObject } from '../../policy/json.js';
+import { canonicalJson, isObject, type Json, type JsonObject } from '../../policy/values/json.js';
 import type { Tool } from '../../policy/policy.js';
-import { describeMoves, movesBetween } from '../../policy/targets.js';
+import { describeMoves, movesBetween } from '../../policy/call/binding.js';
 import type { CallRow } from '../../store/calls/calls.js';
 import type { Dependencies } from '../dependencies.js';
 import { currentDefinition, movesOf, recordedDefinition, type ToolInPolicy } from '../execute/definition.js';

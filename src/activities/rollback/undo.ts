@@ -1,6 +1,6 @@
-import { isStoppable } from '../../policy/lifecycle.js';
-import { callError } from '../../policy/refusals.js';
-import { whyNotUndoable } from '../../policy/undoable.js';
+import { isStoppable } from '../../policy/call/lifecycle.js';
+import { callError } from '../../policy/call/refusals.js';
+import { whyNotUndoable } from '../../policy/call/undoable.js';
 import { summaryOf } from '../../store/audit/redaction.js';
 import { moveCall, type CallRow, type UndoState } from '../../store/calls/calls.js';
 import type { CallContext } from '../../store/calls/context.js';

@@ -1,5 +1,5 @@
 import type { ParsedManifest } from '../../policy/manifest/parse.js';
-import { parameterMismatch } from '../../policy/sql-parameters.js';
+import { parameterMismatch } from '../../policy/actions/sql-parameters.js';
 import type { Finding } from './finding.js';
 
 /** Queries whose `params` do not fit them. Loading only warns, so that the manifest's other tools still work. */

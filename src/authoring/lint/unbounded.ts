@@ -1,4 +1,4 @@
-import { isObject, type Json } from '../../policy/json.js';
+import { isObject, type Json } from '../../policy/values/json.js';
 import { isAboveDraft, type Tool } from '../../policy/policy.js';
 import { argumentsOf, typeOf } from '../argument-kinds.js';
 import { readsArgument } from '../rules.js';

@@ -1,5 +1,5 @@
 import { scopeOf, test } from '../../policy/cel/expression.js';
-import { isObject } from '../../policy/json.js';
+import { isObject } from '../../policy/values/json.js';
 import type { PolicyRule, Rule, Tool } from '../../policy/policy.js';
 import { argumentsOf } from '../argument-kinds.js';
 import type { Finding } from './finding.js';

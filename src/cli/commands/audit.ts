@@ -2,7 +2,7 @@ import { existsSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { Option, type Command } from 'commander';
 import type { Output } from '../../api/index.js';
 import { checkpointSchema, type AuditRecord } from '../../api/audit.js';
-import { escapedJson } from '../../policy/invisible.js';
+import { escapedJson } from '../../policy/values/invisible.js';
 import { command, UsageError, type JsonFlag } from '../command.js';
 import { csvLine } from '../csv.js';
 import { operator, timeOption } from '../operating.js';

@@ -2,7 +2,7 @@ import { InvalidArgumentError, type Command } from 'commander';
 import type { BacktestReport, Change } from '../../authoring/backtest.js';
 import type { CallRecord } from '../../authoring/record.js';
 import { describeVerdict } from '../../authoring/verdict.js';
-import { parseDuration } from '../../policy/quantities.js';
+import { parseDuration } from '../../policy/values/quantities.js';
 import { command, type JsonFlag } from '../command.js';
 import { operator } from '../operating.js';
 import { print, table } from '../output.js';

@@ -1,6 +1,6 @@
 import { Option, type Command } from 'commander';
 import type { Input } from '../../api/index.js';
-import { STATUSES } from '../../policy/call.js';
+import { STATUSES } from '../../policy/call/call.js';
 import { command, count, UsageError, type JsonFlag } from '../command.js';
 import { CALL_HEADINGS, callCells, firstPage, howToGoOn, operator, timeOption } from '../operating.js';
 import { print, table } from '../output.js';

@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import type { Output } from '../../api/index.js';
-import { hint } from '../../policy/suggest.js';
+import { hint } from '../../policy/values/suggest.js';
 import { command, UsageError, type JsonFlag } from '../command.js';
 import { operator } from '../operating.js';
 import { print, table } from '../output.js';

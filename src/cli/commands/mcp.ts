@@ -1,5 +1,5 @@
 import { InvalidArgumentError, Option, type Command } from 'commander';
-import { parseDuration } from '../../policy/quantities.js';
+import { parseDuration } from '../../policy/values/quantities.js';
 import { command, UsageError } from '../command.js';
 import { findGateway, type Connected } from '../gateway.js';
 import { sessionFor, withSessionOptions, type SessionFlags } from '../session.js';

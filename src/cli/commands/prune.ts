@@ -1,5 +1,5 @@
 import { InvalidArgumentError, type Command } from 'commander';
-import { parseDuration } from '../../policy/quantities.js';
+import { parseDuration } from '../../policy/values/quantities.js';
 import { command, type JsonFlag } from '../command.js';
 import { operator } from '../operating.js';
 import { print } from '../output.js';

@@ -1,6 +1,6 @@
 import { Argument, type Command } from 'commander';
-import { parseExact } from '../../policy/exact-json.js';
-import { MAX_ARGUMENT_DEPTH } from '../../policy/size-limits.js';
+import { parseExact } from '../../policy/values/exact-json.js';
+import { MAX_ARGUMENT_DEPTH } from '../../policy/values/size-limits.js';
 import { command, UsageError, type JsonFlag } from '../command.js';
 import { operator } from '../operating.js';
 import { describeCall, print } from '../output.js';

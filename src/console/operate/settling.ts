@@ -1,4 +1,4 @@
-import type { Call } from '../../policy/call.js';
+import type { Call } from '../../policy/call/call.js';
 import { button, h, labelled, type Child } from '../dom.js';
 import { request } from '../gateway.js';
 import { withDrafts } from '../review/drafts.js';

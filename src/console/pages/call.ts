@@ -1,5 +1,5 @@
 import type { Output } from '../../api/index.js';
-import type { Call } from '../../policy/call.js';
+import type { Call } from '../../policy/call/call.js';
 import type { Review } from '../../api/console.js';
 import { badge, button, fill, h, joined, table, type Child, type Tone } from '../dom.js';
 import { messageOf, perform, Refusal, request } from '../gateway.js';

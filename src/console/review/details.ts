@@ -1,4 +1,4 @@
-import type { Call, Origin } from '../../policy/call.js';
+import type { Call, Origin } from '../../policy/call/call.js';
 import type { Review } from '../../api/console.js';
 import { badge, h, joined, named, section, type Child, type Tone } from '../dom.js';
 import { isOpen } from '../status.js';

@@ -1,4 +1,4 @@
-import type { Diff, DiffLine } from '../../policy/briefing.js';
+import type { Diff, DiffLine } from '../../policy/call/briefing.js';
 import { badge, h, section, type Child } from '../dom.js';
 import { inPages } from '../values.js';
 

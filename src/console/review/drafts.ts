@@ -1,4 +1,4 @@
-import type { Json, JsonObject } from '../../policy/json.js';
+import type { Json, JsonObject } from '../../policy/values/json.js';
 
 /** What a person entered for one field: JSON text, or undefined to leave the field out. */
 export interface Draft {

@@ -1,4 +1,4 @@
-import type { JsonObject } from '../../policy/json.js';
+import type { JsonObject } from '../../policy/values/json.js';
 import { h, joined, type Child } from '../dom.js';
 import { withDrafts, type Draft } from './drafts.js';
 import { fieldsOf, jsonFor, type Field } from './fields.js';

@@ -1,5 +1,5 @@
-import type { Json, JsonObject } from '../../policy/json.js';
-import { escapedJson } from '../../policy/invisible.js';
+import type { Json, JsonObject } from '../../policy/values/json.js';
+import { escapedJson } from '../../policy/values/invisible.js';
 import { hasUnseen } from '../unseen.js';
 import { isRecord, own } from '../values.js';
 

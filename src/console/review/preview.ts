@@ -1,4 +1,4 @@
-import type { Json, JsonObject } from '../../policy/json.js';
+import type { Json, JsonObject } from '../../policy/values/json.js';
 import { badge, counted, h, section, type Child } from '../dom.js';
 import { drawValue, inPages, isRecord, own } from '../values.js';
 

@@ -1,4 +1,4 @@
-import type { Approval } from '../../policy/call.js';
+import type { Approval } from '../../policy/call/call.js';
 import type { Review } from '../../api/console.js';
 import { h, joined, named, type Child } from '../dom.js';
 import { link } from '../links.js';

@@ -1,4 +1,4 @@
-import type { RememberTerms } from '../../policy/call.js';
+import type { RememberTerms } from '../../policy/call/call.js';
 import { counted, h, joined, type Child } from '../dom.js';
 import { duration } from '../time.js';
 import { drawValue } from '../values.js';

@@ -8,7 +8,7 @@ import { hashToken } from '../../store/keyring.js';
 // Through the package's root, so that this finds the compiled files also when it is run from src/.
 const FOLDER = fileURLToPath(new URL('../../../dist', import.meta.url));
 /** The modules that the page shares with the server. ESLint lets it import no others. */
-const SHARED = ['policy/invisible.js'];
+const SHARED = ['policy/values/invisible.js'];
 const TYPES: Record<string, string> = {
   '.html': 'text/html; charset=utf-8',
   '.css': 'text/css; charset=utf-8',

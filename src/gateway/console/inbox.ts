@@ -2,7 +2,7 @@ import type { FastifyInstance } from 'fastify';
 import { listsTool } from '../../operations/access/confine.js';
 import type { Gate } from '../../operations/gate.js';
 import { perform } from '../../operations/perform.js';
-import type { Call } from '../../policy/call.js';
+import type { Call } from '../../policy/call/call.js';
 import { HANDOFF_TOOL } from '../../policy/policy.js';
 import { mayVote, sameName } from '../../policy/decide/voting.js';
 import type { Person } from '../../store/sessions/sign-ins.js';

@@ -8,7 +8,7 @@ import { groupsIn, nameIn, personFrom, type Claims } from './claims.js';
 import { clearCookie, readCookie, setCookie } from './cookies.js';
 import { discoverer, redeemCode, type Provider } from './oidc-provider.js';
 import { signIn } from './person.js';
-import { servicesOf } from '../../policy/services.js';
+import { servicesOf } from '../../policy/actions/services.js';
 
 const ATTEMPT_MS = 10 * 60 * 1000;
 const PAGE = /^#\/[\w./%?=&+*~-]{0,1000}$/;

@@ -4,7 +4,7 @@ import {
   type InputRequiredResult,
   type ServerContext,
 } from '@modelcontextprotocol/server';
-import { isObject } from '../../policy/json.js';
+import { isObject } from '../../policy/values/json.js';
 import type { CallRow } from '../../store/calls/calls.js';
 import { awaitedAccount } from '../../store/accounts/waits.js';
 

@@ -2,8 +2,8 @@ import type { Tool as McpTool } from '@modelcontextprotocol/server';
 import { inCurrentWords, mapSchemas } from '../../policy/arguments/dialects.js';
 import { isPortablePattern } from '../../policy/arguments/patterns.js';
 import { usableTools, type Caller } from '../../policy/decide/grants.js';
-import { isObject, type Json, type JsonObject } from '../../policy/json.js';
-import { portableNames } from '../../policy/mcp-names.js';
+import { isObject, type Json, type JsonObject } from '../../policy/values/json.js';
+import { portableNames } from '../../policy/actions/mcp-names.js';
 import { hasEffect, type Policy, type Tool } from '../../policy/policy.js';
 
 /** Which results keep their `structuredContent`. No wrapper fits round it, and some clients show the model nothing else. */

@@ -1,8 +1,8 @@
 import { findNodeAtLocation, parseTree } from 'jsonc-parser';
-import { decodeText } from '../../policy/decode.js';
-import { parseExact, type Parsed } from '../../policy/exact-json.js';
-import { isObject, type Json } from '../../policy/json.js';
-import { MAX_ARGUMENT_DEPTH } from '../../policy/size-limits.js';
+import { decodeText } from '../../policy/values/decode.js';
+import { parseExact, type Parsed } from '../../policy/values/exact-json.js';
+import { isObject, type Json } from '../../policy/values/json.js';
+import { MAX_ARGUMENT_DEPTH } from '../../policy/values/size-limits.js';
 
 export type Read = { ok: true; message: Json; args?: Json } | { ok: false; problem: string };
 

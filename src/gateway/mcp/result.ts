@@ -1,8 +1,8 @@
 import type { CallToolResult, ContentBlock } from '@modelcontextprotocol/server';
 import { viewOf } from '../../operations/calls/view.js';
 import { wrapEvidence } from '../../guards/evidence.js';
-import { isFinished, textForModel, type Call } from '../../policy/call.js';
-import { canonicalJson, isObject, type Json } from '../../policy/json.js';
+import { isFinished, textForModel, type Call } from '../../policy/call/call.js';
+import { canonicalJson, isObject, type Json } from '../../policy/values/json.js';
 import { isToolResult } from '../../policy/context/media.js';
 import type { Tool } from '../../policy/policy.js';
 import type { Answer } from './collect.js';

@@ -9,7 +9,7 @@ import { sessionOf, type RequestContext } from '../../operations/gate.js';
 import { version } from '../../version.js';
 import type { ToolgateError } from '../../api/error.js';
 import { EVIDENCE_PROMPT } from '../../guards/evidence.js';
-import type { Json } from '../../policy/json.js';
+import type { Json } from '../../policy/values/json.js';
 import { callOrCollect, waiterOf } from './collect.js';
 import { askToConfirm, openedLink, opensLinks, waitsForUser } from './confirm.js';
 import { listTools, manifestName, promisedSchema, type Structured } from './listing.js';

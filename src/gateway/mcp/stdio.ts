@@ -1,6 +1,6 @@
 import { createInterface } from 'node:readline';
 import { Readable, type Writable } from 'node:stream';
-import { isObject, type Json, type JsonObject } from '../../policy/json.js';
+import { isObject, type Json, type JsonObject } from '../../policy/values/json.js';
 
 export interface Bridge {
   /** The gateway's `/mcp`. It is asked for each message, since a `dev` may have moved. */

@@ -3,7 +3,7 @@ import {
   isLegacyRequest,
   WebStandardStreamableHTTPServerTransport,
 } from '@modelcontextprotocol/server';
-import type { Json } from '../../policy/json.js';
+import type { Json } from '../../policy/values/json.js';
 import { serverFor, type Exchange } from './server.js';
 
 export interface Endpoint {

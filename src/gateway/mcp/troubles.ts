@@ -1,6 +1,6 @@
 import type { Gate } from '../../operations/gate.js';
 import type { Caller } from '../../policy/decide/grants.js';
-import { SERVER_STATES } from '../../policy/mcp-states.js';
+import { SERVER_STATES } from '../../policy/actions/mcp-states.js';
 import { listTroubles } from '../../store/mcp-troubles.js';
 
 /** Whether the pattern could match some name that starts with `prefix`. */

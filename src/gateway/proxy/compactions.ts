@@ -1,4 +1,4 @@
-import type { JsonObject } from '../../policy/json.js';
+import type { JsonObject } from '../../policy/values/json.js';
 import { stringIn } from './wire-json.js';
 
 /** What the provider wrote in the place of earlier turns, if this item or block holds that. */

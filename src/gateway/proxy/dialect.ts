@@ -3,7 +3,7 @@ import type { UserMessage } from '../../operations/proxy/screen-messages.js';
 import type { Offer } from '../../operations/proxy/offered-tools.js';
 import type { GivenItems } from '../../operations/proxy/given-items.js';
 import type { ToolgateError } from '../../api/error.js';
-import type { JsonObject } from '../../policy/json.js';
+import type { JsonObject } from '../../policy/values/json.js';
 import type { ProviderKind } from '../../policy/manifest/models.js';
 import type { Proposal } from '../../store/calls/proxied.js';
 import type { ToolResult } from './results.js';

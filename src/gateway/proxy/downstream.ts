@@ -1,6 +1,6 @@
 import type { ServerResponse } from 'node:http';
 import type { FastifyReply } from 'fastify';
-import type { JsonObject } from '../../policy/json.js';
+import type { JsonObject } from '../../policy/values/json.js';
 import type { Dialect, Heartbeat } from './dialect.js';
 import { stringIn, writeWire } from './wire-json.js';
 

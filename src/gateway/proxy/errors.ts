@@ -1,5 +1,5 @@
 import { ToolgateError } from '../../api/error.js';
-import type { JsonObject } from '../../policy/json.js';
+import type { JsonObject } from '../../policy/values/json.js';
 import type { ProviderKind } from '../../policy/manifest/models.js';
 
 export function malformed(where: string, expected: string): ToolgateError {

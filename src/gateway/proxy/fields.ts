@@ -1,7 +1,7 @@
 import type { UserMessage } from '../../operations/proxy/screen-messages.js';
 import { ToolgateError } from '../../api/error.js';
-import { isObject, type Json, type JsonObject } from '../../policy/json.js';
-import { excerpt } from '../../policy/suggest.js';
+import { isObject, type Json, type JsonObject } from '../../policy/values/json.js';
+import { excerpt } from '../../policy/values/suggest.js';
 import { malformed, unsupported } from './errors.js';
 import { MAX_ITEMS } from './limits.js';
 import { stringIn } from './wire-json.js';

@@ -7,8 +7,8 @@ import { mayOffer, mayOfferToolset, recordOffers } from '../../operations/proxy/
 import { recallItems } from '../../operations/proxy/given-items.js';
 import { ToolgateError } from '../../api/error.js';
 import { EVIDENCE_PROMPT } from '../../guards/evidence.js';
-import { decodeText } from '../../policy/decode.js';
-import type { JsonObject } from '../../policy/json.js';
+import { decodeText } from '../../policy/values/decode.js';
+import type { JsonObject } from '../../policy/values/json.js';
 import type { ProxySettings } from '../../policy/manifest/models.js';
 import type { Session } from '../../store/sessions/sessions.js';
 import type { Conversation, Dialect } from './dialect.js';

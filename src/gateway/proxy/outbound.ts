@@ -1,7 +1,7 @@
 import type { Gate } from '../../operations/gate.js';
 import { guardOutput, recordGuard } from '../../operations/calls/guard-text.js';
 import type { ProxiedVerdict } from '../../operations/proxy/judge-proxied-calls.js';
-import type { JsonObject } from '../../policy/json.js';
+import type { JsonObject } from '../../policy/values/json.js';
 import { outputNeedsWholeText } from '../../screening/text.js';
 import type { Proposal } from '../../store/calls/proxied.js';
 import type { Session } from '../../store/sessions/sessions.js';

@@ -1,5 +1,5 @@
 import type { ReportedResult } from '../../operations/proxy/screen-results.js';
-import type { JsonObject } from '../../policy/json.js';
+import type { JsonObject } from '../../policy/values/json.js';
 import { lateResult, toolResult, type ResultFormat, type ToolResult } from './results.js';
 
 type Call = ReportedResult['call'];

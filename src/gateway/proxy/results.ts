@@ -2,9 +2,9 @@ import type { ReportedResult, ShownResult } from '../../operations/proxy/screen-
 import { ToolgateError } from '../../api/error.js';
 import { wrapEvidence } from '../../guards/evidence.js';
 import { withoutHiddenText } from '../../policy/context/hidden-text.js';
-import { parseExact } from '../../policy/exact-json.js';
-import { isObject, mapStrings, type Json, type JsonObject } from '../../policy/json.js';
-import { MAX_RESULT_DEPTH } from '../../policy/size-limits.js';
+import { parseExact } from '../../policy/values/exact-json.js';
+import { isObject, mapStrings, type Json, type JsonObject } from '../../policy/values/json.js';
+import { MAX_RESULT_DEPTH } from '../../policy/values/size-limits.js';
 import { isText } from './fields.js';
 import { MAX_REPLY_BYTES } from './limits.js';
 import { markNumbers, unmarked, writeWire } from './wire-json.js';

@@ -3,7 +3,7 @@ import { sessionOf } from '../../operations/gate.js';
 import { rememberCompactions } from '../../operations/proxy/compactions.js';
 import { rememberItems } from '../../operations/proxy/given-items.js';
 import { notFound } from '../../api/error.js';
-import type { JsonObject } from '../../policy/json.js';
+import type { JsonObject } from '../../policy/values/json.js';
 import type { ProviderKind } from '../../policy/manifest/models.js';
 import type { Session } from '../../store/sessions/sessions.js';
 import { requestContextOf } from '../caller.js';

@@ -1,7 +1,7 @@
 import type { Offer } from '../../operations/proxy/offered-tools.js';
 import { ToolgateError } from '../../api/error.js';
-import { isObject, type Json, type JsonObject } from '../../policy/json.js';
-import { excerpt } from '../../policy/suggest.js';
+import { isObject, type Json, type JsonObject } from '../../policy/values/json.js';
+import { excerpt } from '../../policy/values/suggest.js';
 import { objectsAt, stringAt } from './fields.js';
 import { objectIn, stringIn, unmarked } from './wire-json.js';
 

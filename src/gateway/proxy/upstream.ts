@@ -1,7 +1,7 @@
 import type { FastifyRequest } from 'fastify';
 import type { Dispatcher } from 'undici';
 import { ToolgateError } from '../../api/error.js';
-import { own } from '../../policy/json.js';
+import { own } from '../../policy/values/json.js';
 import {
   baseUrlOf,
   keyHeaders,

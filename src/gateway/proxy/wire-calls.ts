@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import type { ProxiedVerdict } from '../../operations/proxy/judge-proxied-calls.js';
-import { isObject, type Json, type JsonObject } from '../../policy/json.js';
-import { excerpt } from '../../policy/suggest.js';
+import { isObject, type Json, type JsonObject } from '../../policy/values/json.js';
+import { excerpt } from '../../policy/values/suggest.js';
 import type { Proposal } from '../../store/calls/proxied.js';
 import { badReply } from './errors.js';
 import { MAX_CALLS } from './limits.js';

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { createScanner } from 'jsonc-parser';
-import { exactNumber } from '../../policy/exact-json.js';
-import { isObject, type Json, type JsonObject } from '../../policy/json.js';
+import { exactNumber } from '../../policy/values/exact-json.js';
+import { isObject, type Json, type JsonObject } from '../../policy/values/json.js';
 import { MAX_DEPTH } from './limits.js';
 
 // A number that a double would change travels as a string with this mark, which never leaves the process.

@@ -2,7 +2,7 @@ import { getCall } from '../../store/calls/calls.js';
 import { sameText } from '../../store/keyring.js';
 import { keyByToken } from '../../store/sessions/keys.js';
 import { sessionByToken, type Session } from '../../store/sessions/sessions.js';
-import { statusOf } from '../../policy/lifecycle.js';
+import { statusOf } from '../../policy/call/lifecycle.js';
 import type { Role } from '../../api/operation.js';
 import { ToolgateError } from '../../api/error.js';
 import type { Actor, Gate } from '../gate.js';

@@ -1,6 +1,6 @@
 import { notFound, ToolgateError } from '../../api/error.js';
 import type { Output, Parsed } from '../../api/index.js';
-import { hint } from '../../policy/suggest.js';
+import { hint } from '../../policy/values/suggest.js';
 import { revokeSessionsOf, waitingFamiliesOf } from '../../store/sessions/issued.js';
 import * as keys from '../../store/sessions/keys.js';
 import type { Gate, Handlers, RequestContext } from '../gate.js';

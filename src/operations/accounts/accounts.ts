@@ -5,8 +5,8 @@ import { loadProtocol } from '../../oauth/protocol.js';
 import type { AccountView } from '../../api/accounts.js';
 import { notFound, ToolgateError } from '../../api/error.js';
 import { isNamedIn, namesOfPerson } from '../access/own-names.js';
-import { servicesOf, type Service } from '../../policy/services.js';
-import { hint } from '../../policy/suggest.js';
+import { servicesOf, type Service } from '../../policy/actions/services.js';
+import { hint } from '../../policy/values/suggest.js';
 import {
   disconnectAccount,
   getAccount,

@@ -2,9 +2,9 @@ import { redirectUri } from '../../oauth/addresses.js';
 import { sealGrant } from '../../oauth/grant.js';
 import { loadProtocol } from '../../oauth/protocol.js';
 import { notFound, ToolgateError } from '../../api/error.js';
-import { own } from '../../policy/json.js';
-import { callError } from '../../policy/refusals.js';
-import type { Service } from '../../policy/services.js';
+import { own } from '../../policy/values/json.js';
+import { callError } from '../../policy/call/refusals.js';
+import type { Service } from '../../policy/actions/services.js';
 import {
   connectAccount,
   getAccount,

@@ -1,6 +1,6 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { usableTools } from '../../policy/decide/grants.js';
-import { statusOf } from '../../policy/lifecycle.js';
+import { statusOf } from '../../policy/call/lifecycle.js';
 import { mayVote } from '../../policy/decide/voting.js';
 import { getCall, moveCall, OVERDUE_MS, untilFresh, type CallRow } from '../../store/calls/calls.js';
 import { about } from '../../store/calls/end-call.js';

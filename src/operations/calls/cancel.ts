@@ -1,4 +1,4 @@
-import { callError } from '../../policy/refusals.js';
+import { callError } from '../../policy/call/refusals.js';
 import type { Handlers } from '../gate.js';
 import { tooLate, visibleCall } from './calls.js';
 import { stopCall } from './submit.js';

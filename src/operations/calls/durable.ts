@@ -1,6 +1,6 @@
 import type { durableOperations } from '../../api/durable.js';
 import { ToolgateError } from '../../api/error.js';
-import { hashOf } from '../../policy/json.js';
+import { hashOf } from '../../policy/values/json.js';
 import { callByKey, type CallRow } from '../../store/calls/calls.js';
 import { callsUnder } from '../../store/calls/session-calls.js';
 import { addWatch } from '../../store/calls/watches.js';

@@ -1,12 +1,12 @@
 import { asObject } from '../../policy/arguments/read.js';
-import { isFinished } from '../../policy/call.js';
+import { isFinished } from '../../policy/call/call.js';
 import { toolFor } from '../../policy/decide/decide.js';
-import { canonicalJson, hashOf, type Json, type JsonObject } from '../../policy/json.js';
-import { isStoppable, statusOf } from '../../policy/lifecycle.js';
+import { canonicalJson, hashOf, type Json, type JsonObject } from '../../policy/values/json.js';
+import { isStoppable, statusOf } from '../../policy/call/lifecycle.js';
 import { wantsEndings } from '../../policy/manifest/notifications.js';
 import { isOversized } from '../../policy/arguments/size.js';
-import { callError } from '../../policy/refusals.js';
-import { excerpt } from '../../policy/suggest.js';
+import { callError } from '../../policy/call/refusals.js';
+import { excerpt } from '../../policy/values/suggest.js';
 import {
   callByKey,
   getCall,

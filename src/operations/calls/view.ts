@@ -1,9 +1,9 @@
 import { wrapEvidence } from '../../guards/evidence.js';
-import type { Call } from '../../policy/call.js';
-import type { Json } from '../../policy/json.js';
-import { statusOf } from '../../policy/lifecycle.js';
+import type { Call } from '../../policy/call/call.js';
+import type { Json } from '../../policy/values/json.js';
+import { statusOf } from '../../policy/call/lifecycle.js';
 import { withoutMedia } from '../../policy/context/media.js';
-import { withoutMeans } from '../../policy/undoable.js';
+import { withoutMeans } from '../../policy/call/undoable.js';
 import type { CallRow, Screened } from '../../store/calls/calls.js';
 import type { Actor } from '../gate.js';
 import { awaitedAccount, type AccountWait } from '../../store/accounts/waits.js';

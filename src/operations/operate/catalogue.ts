@@ -1,5 +1,5 @@
-import { excerpt } from '../../policy/suggest.js';
-import { describeUndo } from '../../policy/undoable.js';
+import { excerpt } from '../../policy/values/suggest.js';
+import { describeUndo } from '../../policy/call/undoable.js';
 import { acceptChange, listCatalogue } from '../../store/catalogue.js';
 import { listSwitches } from '../../store/limits/switches.js';
 import { listTroubles } from '../../store/mcp-troubles.js';

@@ -3,7 +3,7 @@ import type { Discovered } from '../../authoring/discovered.js';
 import { explain } from '../../authoring/explain.js';
 import { lookupHash, setHash, type CallRecord } from '../../authoring/record.js';
 import type { Verdict } from '../../authoring/verdict.js';
-import { statusOf } from '../../policy/lifecycle.js';
+import { statusOf } from '../../policy/call/lifecycle.js';
 import { joinFiles } from '../../policy/manifest/join.js';
 import type { Policy } from '../../policy/policy.js';
 import { getCall } from '../../store/calls/calls.js';

@@ -1,4 +1,4 @@
-import { whyNotUndoable } from '../../policy/undoable.js';
+import { whyNotUndoable } from '../../policy/call/undoable.js';
 import { createRollback, effectsOf, getRollback, stepsOf, type Effect } from '../../store/calls/rollbacks.js';
 import type { Output } from '../../api/index.js';
 import { notFound } from '../../api/error.js';

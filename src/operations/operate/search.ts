@@ -1,5 +1,5 @@
-import { statusOf } from '../../policy/lifecycle.js';
-import { excerpt } from '../../policy/suggest.js';
+import { statusOf } from '../../policy/call/lifecycle.js';
+import { excerpt } from '../../policy/values/suggest.js';
 import { listNotices } from '../../store/notices/alerts.js';
 import { isAlert, NOTICE_KINDS } from '../../policy/manifest/notifications.js';
 import { searchCalls } from '../../store/insight/search.js';

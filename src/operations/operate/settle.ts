@@ -1,4 +1,4 @@
-import { callError } from '../../policy/refusals.js';
+import { callError } from '../../policy/call/refusals.js';
 import { moveCall, untilFresh, type CallRow } from '../../store/calls/calls.js';
 import { about, endCall } from '../../store/calls/end-call.js';
 import { summaryOf } from '../../store/audit/redaction.js';

@@ -1,5 +1,5 @@
-import { callError } from '../../policy/refusals.js';
-import { hint } from '../../policy/suggest.js';
+import { callError } from '../../policy/call/refusals.js';
+import { hint } from '../../policy/values/suggest.js';
 import { getSession } from '../../store/sessions/sessions.js';
 import type { Ending } from '../../store/calls/end-call.js';
 import {

@@ -1,5 +1,5 @@
 import { ToolgateError } from '../../api/error.js';
-import { describeMoves, movesBetween } from '../../policy/targets.js';
+import { describeMoves, movesBetween } from '../../policy/call/binding.js';
 import { summaryOf } from '../../store/audit/redaction.js';
 import { about } from '../../store/calls/end-call.js';
 import { acceptMoves, unacceptedAmong } from '../../store/calls/target-moves.js';

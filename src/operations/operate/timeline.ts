@@ -1,5 +1,5 @@
 import { auditOfCall, type AuditRow } from '../../store/audit/log.js';
-import { isFinished } from '../../policy/call.js';
+import { isFinished } from '../../policy/call/call.js';
 import { getSession } from '../../store/sessions/sessions.js';
 import { dataOf } from '../../store/insight/usage-stats.js';
 import { familyOf, familyPage, firstLabels, prunedBefore } from '../../store/insight/timeline.js';

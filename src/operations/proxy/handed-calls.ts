@@ -3,8 +3,15 @@ import { convertArguments } from '../../policy/arguments/convert.js';
 import { compileSchema } from '../../policy/arguments/json-schema.js';
 import { offeredReader } from '../../policy/arguments/offered-schema.js';
 import { asObject } from '../../policy/arguments/read.js';
-import { canonicalJson, hashOf, isObject, own, type Json, type JsonObject } from '../../policy/json.js';
-import { excerpt } from '../../policy/suggest.js';
+import {
+  canonicalJson,
+  hashOf,
+  isObject,
+  own,
+  type Json,
+  type JsonObject,
+} from '../../policy/values/json.js';
+import { excerpt } from '../../policy/values/suggest.js';
 import type { CallRow } from '../../store/calls/calls.js';
 import { handedCall, handedCallsTo, type Proposal } from '../../store/calls/proxied.js';
 import type { Session } from '../../store/sessions/sessions.js';

@@ -1,10 +1,10 @@
 import { asOffered } from '../../policy/arguments/offered-schema.js';
-import type { CallError } from '../../policy/call.js';
+import type { CallError } from '../../policy/call/call.js';
 import { grantedTool } from '../../policy/decide/grants.js';
-import { hashOf } from '../../policy/json.js';
-import { statusOf } from '../../policy/lifecycle.js';
-import { callError } from '../../policy/refusals.js';
-import { excerpt } from '../../policy/suggest.js';
+import { hashOf } from '../../policy/values/json.js';
+import { statusOf } from '../../policy/call/lifecycle.js';
+import { callError } from '../../policy/call/refusals.js';
+import { excerpt } from '../../policy/values/suggest.js';
 import type { CallRow } from '../../store/calls/calls.js';
 import { loadCallContext } from '../../store/calls/context.js';
 import { endCall } from '../../store/calls/end-call.js';

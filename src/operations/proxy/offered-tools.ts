@@ -1,6 +1,6 @@
 import { offeredReader } from '../../policy/arguments/offered-schema.js';
 import { usableTools } from '../../policy/decide/grants.js';
-import { hashOf, type JsonObject } from '../../policy/json.js';
+import { hashOf, type JsonObject } from '../../policy/values/json.js';
 import { toolName } from '../../policy/manifest/tool.js';
 import type { Policy } from '../../policy/policy.js';
 import { recordSightings, type Sighting } from '../../store/catalogue.js';

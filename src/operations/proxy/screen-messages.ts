@@ -1,4 +1,4 @@
-import { leavesOf, type Json } from '../../policy/json.js';
+import { leavesOf, type Json } from '../../policy/values/json.js';
 import { maskParts, screenInput, type Screened } from '../../screening/text.js';
 import { storedVerdicts, storeMarks, storeVerdict } from '../../store/calls/proxied.js';
 import type { Session } from '../../store/sessions/sessions.js';

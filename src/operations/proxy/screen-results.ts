@@ -1,11 +1,11 @@
 import { explainMismatches } from '../../policy/arguments/json-schema.js';
 import { asObject } from '../../policy/arguments/read.js';
-import type { CallError } from '../../policy/call.js';
-import { textOf, type Json } from '../../policy/json.js';
+import type { CallError } from '../../policy/call/call.js';
+import { textOf, type Json } from '../../policy/values/json.js';
 import { withoutMedia } from '../../policy/context/media.js';
 import { hasEffect } from '../../policy/policy.js';
-import { callError } from '../../policy/refusals.js';
-import { excerpt } from '../../policy/suggest.js';
+import { callError } from '../../policy/call/refusals.js';
+import { excerpt } from '../../policy/values/suggest.js';
 import { screenResult, withheld, type Screening } from '../../screening/result.js';
 import { scanResult } from '../../screening/scan.js';
 import { untilFresh, type CallRow, type Screened } from '../../store/calls/calls.js';

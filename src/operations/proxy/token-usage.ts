@@ -1,6 +1,6 @@
 import { budgetDraws, describeUse, usedAfter, type Draw } from '../../policy/decide/allowances.js';
-import { hashOf, own } from '../../policy/json.js';
-import { hint } from '../../policy/suggest.js';
+import { hashOf, own } from '../../policy/values/json.js';
+import { hint } from '../../policy/values/suggest.js';
 import { hasDrawn, lockLevels, takeDraws } from '../../store/limits/allowances.js';
 import { newId } from '../../store/keyring.js';
 import type { Session } from '../../store/sessions/sessions.js';

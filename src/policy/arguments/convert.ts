@@ -1,6 +1,6 @@
-import { exactNumber, parseExact } from '../exact-json.js';
-import { isObject, own, type Json, type JsonObject } from '../json.js';
-import { MAX_ARGUMENT_DEPTH } from '../size-limits.js';
+import { exactNumber, parseExact } from '../values/exact-json.js';
+import { isObject, own, type Json, type JsonObject } from '../values/json.js';
+import { MAX_ARGUMENT_DEPTH } from '../values/size-limits.js';
 
 /** Schemas that all apply to one value. A value has a list of these, of which any one may apply. */
 type Alternative = JsonObject[];

@@ -1,4 +1,4 @@
-import { canonicalJson, isObject, own, type Json, type JsonObject } from '../json.js';
+import { canonicalJson, isObject, own, type Json, type JsonObject } from '../values/json.js';
 
 const words = (list: string): Set<string> => new Set(list.split(' '));
 

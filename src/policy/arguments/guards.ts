@@ -2,8 +2,8 @@ import { z } from 'zod';
 import { emailPattern, emailsAllowed } from './guards/emails.js';
 import { hostPattern, urlAllowed } from './guards/hosts.js';
 import { anchor, pathProblem, reachesAny, readingsOf, type RealPaths } from './guards/paths.js';
-import { isObject, type Json, type JsonObject } from '../json.js';
-import { oneOrMore } from '../quantities.js';
+import { isObject, type Json, type JsonObject } from '../values/json.js';
+import { oneOrMore } from '../values/quantities.js';
 
 export { urlAllowed };
 

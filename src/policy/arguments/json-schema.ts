@@ -4,8 +4,8 @@ import { Ajv2020 } from 'ajv/dist/2020.js';
 import formats from 'ajv-formats';
 import { LRUCache } from 'lru-cache';
 import { RE2JS } from 're2js';
-import { canonicalJson, hashOf, isObject, type Json, type JsonObject } from '../json.js';
-import { excerpt, nearest } from '../suggest.js';
+import { canonicalJson, hashOf, isObject, type Json, type JsonObject } from '../values/json.js';
+import { excerpt, nearest } from '../values/suggest.js';
 import { inCurrentWords, mapSchemas, withProtoChecked } from './dialects.js';
 import { linearRegExp } from './patterns.js';
 

@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache';
-import type { JsonObject } from '../json.js';
+import type { JsonObject } from '../values/json.js';
 import type { Tool } from '../policy.js';
 import { argumentReader, type ArgumentReader } from './read.js';
 

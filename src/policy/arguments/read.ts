@@ -1,8 +1,8 @@
 import type { z } from 'zod';
-import { parseExact } from '../exact-json.js';
-import { whyNotJson } from '../plain-json.js';
-import { isObject, type JsonObject } from '../json.js';
-import { MAX_ARGUMENT_BYTES, MAX_ARGUMENT_DEPTH } from '../size-limits.js';
+import { parseExact } from '../values/exact-json.js';
+import { whyNotJson } from '../values/plain-json.js';
+import { isObject, type JsonObject } from '../values/json.js';
+import { MAX_ARGUMENT_BYTES, MAX_ARGUMENT_DEPTH } from '../values/size-limits.js';
 import { convertArguments } from './convert.js';
 import { inCurrentWords } from './dialects.js';
 import { compileSchema, explainMismatches, type Mismatch } from './json-schema.js';

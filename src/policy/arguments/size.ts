@@ -1,4 +1,4 @@
-import { MAX_ARGUMENT_BYTES } from '../size-limits.js';
+import { MAX_ARGUMENT_BYTES } from '../values/size-limits.js';
 
 const LONGEST_ESCAPE = '\\u0000'.length;
 

@@ -1,8 +1,8 @@
 import { isCelError, parse, plan, type CelInput } from '@bufbuild/cel';
 import { timestampFromMs } from '@bufbuild/protobuf/wkt';
-import { own, type Json, type JsonObject } from '../json.js';
-import { MAX_RULE_LENGTH, MAX_RULE_STEPS } from '../size-limits.js';
-import { hint } from '../suggest.js';
+import { own, type Json, type JsonObject } from '../values/json.js';
+import { MAX_RULE_LENGTH, MAX_RULE_STEPS } from '../values/size-limits.js';
+import { hint } from '../values/suggest.js';
 import { environment, running, TOO_COSTLY } from './functions.js';
 import { expandMacros, harden } from './rewrite.js';
 import { usesOf, type Uses } from './tree.js';

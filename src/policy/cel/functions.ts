@@ -1,7 +1,7 @@
 import { celEnv, celFunc, CelScalar, celType, isCelError, isCelList, isCelMap } from '@bufbuild/cel';
 import type { CelEnv, CelFunc, CelInput, CelValue } from '@bufbuild/cel';
 import { strings } from '@bufbuild/cel/ext';
-import { MAX_RULE_STEPS } from '../size-limits.js';
+import { MAX_RULE_STEPS } from '../values/size-limits.js';
 import { decimal, longNumber, textValues } from './text-values.js';
 import { celNumber } from './values.js';
 

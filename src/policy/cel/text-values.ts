@@ -9,7 +9,7 @@ import {
 } from '@bufbuild/cel';
 import { DurationSchema, TimestampSchema } from '@bufbuild/protobuf/wkt';
 import Big from 'big.js';
-import { exactNumber } from '../exact-json.js';
+import { exactNumber } from '../values/exact-json.js';
 
 // JSON has no times and no long numbers, so facts and results hold both as text. These overloads read that text.
 

@@ -1,5 +1,5 @@
 import { celList, celMap, isCelList, isCelMap, isCelUint, type CelInput, type CelValue } from '@bufbuild/cel';
-import { isObject, type Json } from '../json.js';
+import { isObject, type Json } from '../values/json.js';
 
 /** Whole numbers are CEL ints, however they were written, so that they can index lists and cut strings. */
 export function celNumber(value: number): bigint | number {

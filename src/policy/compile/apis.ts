@@ -1,9 +1,9 @@
-import { RESPONSE_NAMES, type Api, type Auth, type Credential } from '../http-action.js';
+import { RESPONSE_NAMES, type Api, type Auth, type Credential } from '../actions/http.js';
 import type { ApiSpec } from '../manifest/http.js';
 import type { Path } from '../manifest/problems.js';
 import type { Manifest } from '../manifest/schema.js';
 import type { Action } from '../policy.js';
-import { nearest } from '../suggest.js';
+import { nearest } from '../values/suggest.js';
 import { CALLER_NAMES, type Findings } from './names.js';
 import { compileHeaders } from './placeholders.js';
 

@@ -1,7 +1,7 @@
 import type { ToolSpec } from '../manifest/tool.js';
 import type { Approvers } from '../policy.js';
-import { hint } from '../suggest.js';
-import type { Template } from '../template.js';
+import { hint } from '../values/suggest.js';
+import type { Template } from '../actions/template.js';
 import { CALLER_NAMES } from './names.js';
 import type { RuleSite } from './rules.js';
 

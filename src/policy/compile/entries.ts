@@ -1,6 +1,6 @@
 import { matches } from '../decide/grants.js';
 import type { ToolDefinition } from '../define.js';
-import { isObject, type Json } from '../json.js';
+import { isObject, type Json } from '../values/json.js';
 import { outputToolPatterns } from '../manifest/models.js';
 import type { ParsedManifest } from '../manifest/parse.js';
 import { problemsOf } from '../manifest/problems.js';

@@ -1,6 +1,6 @@
 import type { FactDefinition } from '../define.js';
 import type { Fact } from '../policy.js';
-import { parseDuration } from '../quantities.js';
+import { parseDuration } from '../values/quantities.js';
 import { compileAction, expressionsIn, type ActionSite } from './actions.js';
 import { withApiSecrets } from './apis.js';
 import { compileMcpFact } from './mcp.js';

@@ -1,11 +1,11 @@
 import type { Expression } from '../cel/expression.js';
-import { leavesIn, type Fields } from '../fields.js';
-import { FORM_TYPE, isResponseName, RESPONSE_NAMES, type Api, type HttpAction } from '../http-action.js';
-import { own } from '../json.js';
+import { leavesIn, type Fields } from '../actions/fields.js';
+import { FORM_TYPE, isResponseName, RESPONSE_NAMES, type Api, type HttpAction } from '../actions/http.js';
+import { own } from '../values/json.js';
 import type { HttpSpec } from '../manifest/http.js';
 import type { Path } from '../manifest/problems.js';
-import { hint } from '../suggest.js';
-import { isWholeUrl, type Template } from '../template.js';
+import { hint } from '../values/suggest.js';
+import { isWholeUrl, type Template } from '../actions/template.js';
 import type { ActionSite } from './actions.js';
 import { argumentsRead, compileFields, compileHeaders, compileUrl } from './placeholders.js';
 

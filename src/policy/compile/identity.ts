@@ -1,6 +1,6 @@
 import { isFetchable, type Identity } from '../identity.js';
 import type { Manifest } from '../manifest/schema.js';
-import { hint } from '../suggest.js';
+import { hint } from '../values/suggest.js';
 import type { Findings } from './names.js';
 
 export function compileIdentity({ identity, roles }: Manifest, findings: Findings): Identity | undefined {

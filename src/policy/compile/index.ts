@@ -4,7 +4,7 @@ import type { ParsedManifest } from '../manifest/parse.js';
 import { ManifestError, type Path, type Problem } from '../manifest/problems.js';
 import type { Manifest } from '../manifest/schema.js';
 import { HANDOFF_TOOL, type DiscoveredTool, type Policy, type Tool } from '../policy.js';
-import { hint, nearest } from '../suggest.js';
+import { hint, nearest } from '../values/suggest.js';
 import { compileApis } from './apis.js';
 import { entriesOf } from './entries.js';
 import { compileFacts } from './facts.js';

@@ -1,6 +1,6 @@
 import { joinGuards } from '../arguments/guards.js';
 import { matches } from '../decide/grants.js';
-import { canonicalJson, isObject, type Json, type JsonObject } from '../json.js';
+import { canonicalJson, isObject, type Json, type JsonObject } from '../values/json.js';
 import type { Path, Problem } from '../manifest/problems.js';
 import type { ToolSpec } from '../manifest/tool.js';
 import { Findings } from './names.js';

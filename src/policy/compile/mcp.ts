@@ -2,7 +2,7 @@ import type { Expression } from '../cel/expression.js';
 import type { McpSpec } from '../manifest/mcp.js';
 import type { Path } from '../manifest/problems.js';
 import type { Manifest } from '../manifest/schema.js';
-import { ANSWER_NAMES, type McpAction } from '../mcp-action.js';
+import { ANSWER_NAMES, type McpAction } from '../actions/mcp.js';
 import type { Action, DiscoveredTool } from '../policy.js';
 import type { ActionSite } from './actions.js';
 import type { Findings, Vocabulary } from './names.js';

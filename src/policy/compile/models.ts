@@ -1,4 +1,4 @@
-import { own } from '../json.js';
+import { own } from '../values/json.js';
 import type { ModelConfig } from '../manifest/models.js';
 import type { Problem } from '../manifest/problems.js';
 import type { TextGuards } from '../manifest/text-guards.js';

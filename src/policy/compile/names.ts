@@ -2,7 +2,7 @@ import { compileExpression, type Expression } from '../cel/expression.js';
 import { flawOf } from '../cel/flaws.js';
 import { isTypeName } from '../cel/tree.js';
 import type { Path, Problem } from '../manifest/problems.js';
-import { hint } from '../suggest.js';
+import { hint } from '../values/suggest.js';
 
 export const CALLER_NAMES = ['args', 'principal', 'requester', 'authenticated', 'agent', 'now'];
 export const RULE_NAMES = [...CALLER_NAMES, 'session'];

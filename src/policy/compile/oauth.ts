@@ -1,8 +1,8 @@
-import { own } from '../json.js';
+import { own } from '../values/json.js';
 import type { OAuthSpec } from '../manifest/oauth.js';
 import type { Path } from '../manifest/problems.js';
 import type { Manifest } from '../manifest/schema.js';
-import { isProtected } from '../services.js';
+import { isProtected } from '../actions/services.js';
 import type { Findings } from './names.js';
 
 /** Toolgate sets these itself, and each protects the sign-in. */

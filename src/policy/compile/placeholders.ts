@@ -1,12 +1,17 @@
 import { flawOf } from '../cel/flaws.js';
 import type { Expression } from '../cel/expression.js';
 import { isTypeName } from '../cel/tree.js';
-import type { Fields, Placeholder } from '../fields.js';
-import { isObject, own, type Json, type JsonObject } from '../json.js';
+import type { Fields, Placeholder } from '../actions/fields.js';
+import { isObject, own, type Json, type JsonObject } from '../values/json.js';
 import { HEADER_NAME, type FieldsSpec } from '../manifest/http.js';
 import type { Path } from '../manifest/problems.js';
-import { hint } from '../suggest.js';
-import { parseHeaderTemplate, parseUrlTemplate, strayPlaceholders, type Template } from '../template.js';
+import { hint } from '../values/suggest.js';
+import {
+  parseHeaderTemplate,
+  parseUrlTemplate,
+  strayPlaceholders,
+  type Template,
+} from '../actions/template.js';
 import { checkedExpression, RESERVED_NAMES, type Findings, type Vocabulary } from './names.js';
 
 /** Where the expressions of a request are compiled. */

@@ -1,10 +1,10 @@
 import { compileExpression, type Expression } from '../cel/expression.js';
-import { own } from '../json.js';
+import { own } from '../values/json.js';
 import type { Path } from '../manifest/problems.js';
 import type { Manifest } from '../manifest/schema.js';
 import { RISK_TIERS, type RuleSpec, type ToolSpec } from '../manifest/tool.js';
 import type { Rule, Tool } from '../policy.js';
-import { hint } from '../suggest.js';
+import { hint } from '../values/suggest.js';
 import { approversOf, compileSummary } from './approvers.js';
 import type { Findings, Vocabulary } from './names.js';
 

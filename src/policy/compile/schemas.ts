@@ -3,7 +3,7 @@ import { propertyNames } from '../arguments/convert.js';
 import { compileSchema, type Validator } from '../arguments/json-schema.js';
 import { argumentReader, asObject, zodMismatches } from '../arguments/read.js';
 import type { ToolDefinition } from '../define.js';
-import type { JsonObject } from '../json.js';
+import type { JsonObject } from '../values/json.js';
 import { objectSchema } from '../manifest/arguments.js';
 import type { Path } from '../manifest/problems.js';
 import type { ToolSpec } from '../manifest/tool.js';

@@ -1,9 +1,9 @@
 import type { Definition } from '../define.js';
-import { hashOf, isObject, own, textOf, type Json } from '../json.js';
+import { hashOf, isObject, own, textOf, type Json } from '../values/json.js';
 import type { ParsedManifest } from '../manifest/parse.js';
 import { isAddress, looksLikeCredential, VARIABLE } from '../manifest/variables.js';
 import type { Action, Tool } from '../policy.js';
-import { NO_ADDRESSES, NO_ROLE, type Targets } from '../targets.js';
+import { NO_ADDRESSES, NO_ROLE, type Targets } from '../call/binding.js';
 
 /** The settings in a Postgres URL that choose a server, a database or a schema. */
 const ADDRESSING = ['host', 'hostaddr', 'port', 'dbname', 'user', 'options'];

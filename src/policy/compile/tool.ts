@@ -1,5 +1,5 @@
-import type { Api } from '../http-action.js';
-import { hashOf, type JsonObject } from '../json.js';
+import type { Api } from '../actions/http.js';
+import { hashOf, type JsonObject } from '../values/json.js';
 import type { Path } from '../manifest/problems.js';
 import type { Manifest } from '../manifest/schema.js';
 import {
@@ -10,8 +10,8 @@ import {
   type Purpose,
   type Tool,
 } from '../policy.js';
-import { lastingCall } from '../sql-parameters.js';
-import { hint } from '../suggest.js';
+import { lastingCall } from '../actions/sql-parameters.js';
+import { hint } from '../values/suggest.js';
 import { compileAction } from './actions.js';
 import { withApiSecrets } from './apis.js';
 import { factsBehind } from './facts.js';

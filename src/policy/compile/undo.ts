@@ -1,5 +1,5 @@
 import type { Action, Fact, Tool } from '../policy.js';
-import { hint } from '../suggest.js';
+import { hint } from '../values/suggest.js';
 import { expressionsIn } from './actions.js';
 import { CALLER_NAMES, type Findings, type Vocabulary } from './names.js';
 import type { Entry } from './tool.js';

@@ -3,7 +3,7 @@ import type { Path } from '../manifest/problems.js';
 import type { Manifest } from '../manifest/schema.js';
 import type { ToolSpec } from '../manifest/tool.js';
 import { hasEffect, type Tool } from '../policy.js';
-import { hint } from '../suggest.js';
+import { hint } from '../values/suggest.js';
 import { CALLER_NAMES, type Findings, type Vocabulary } from './names.js';
 import type { Entry } from './tool.js';
 

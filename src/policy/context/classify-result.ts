@@ -1,6 +1,6 @@
 import { test } from '../cel/expression.js';
 import { scopeFor, viewsOf, type Labels, type ScopeInput, type View } from './scope.js';
-import type { Json } from '../json.js';
+import type { Json } from '../values/json.js';
 import type { ResultAction } from '../manifest/tool.js';
 import type { Tool } from '../policy.js';
 

@@ -1,4 +1,4 @@
-import { mapStrings, textOf, type Json } from '../json.js';
+import { mapStrings, textOf, type Json } from '../values/json.js';
 import { withoutHiddenMarkup } from './hidden-markup.js';
 import { withoutMedia } from './media.js';
 

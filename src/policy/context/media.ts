@@ -1,5 +1,5 @@
 import { isUtf8 } from 'node:buffer';
-import { isObject, type Json, type JsonObject } from '../json.js';
+import { isObject, type Json, type JsonObject } from '../values/json.js';
 
 /** The encoded part of an MCP content block: an image, a sound or an embedded file. */
 function mediaIn(block: Json): Json | undefined {

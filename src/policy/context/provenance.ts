@@ -1,4 +1,4 @@
-import type { Origin } from '../call.js';
+import type { Origin } from '../call/call.js';
 import { Finder } from './finder.js';
 import { runAtOnce, type Steps } from './steps.js';
 import { piecesOf, standsAt } from './tokens.js';

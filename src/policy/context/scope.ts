@@ -1,6 +1,6 @@
 import { scopeOf, type Scope } from '../cel/expression.js';
 import type { Caller } from '../decide/grants.js';
-import type { JsonObject } from '../json.js';
+import type { JsonObject } from '../values/json.js';
 import type { Tool } from '../policy.js';
 import { LABELS } from './labels.js';
 

@@ -1,4 +1,4 @@
-import { leavesOf, own, type Json } from '../json.js';
+import { leavesOf, own, type Json } from '../values/json.js';
 import type { Tool } from '../policy.js';
 import { scopeFor, type ScopeInput } from './scope.js';
 import { foldAscii, isAddress } from './tokens.js';

@@ -1,4 +1,4 @@
-import { hashOf, isObject, type Json, type JsonObject } from '../json.js';
+import { hashOf, isObject, type Json, type JsonObject } from '../values/json.js';
 import type { Steps } from './steps.js';
 import { foldAscii, isAddress, lettersOf, piecesOf } from './tokens.js';
 

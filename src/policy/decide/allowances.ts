@@ -1,7 +1,7 @@
 import Big from 'big.js';
 import type { Caller } from './grants.js';
 import type { Ceiling, Manifest } from '../manifest/schema.js';
-import type { LimitScope, Rate } from '../quantities.js';
+import type { LimitScope, Rate } from '../values/quantities.js';
 
 /** What a call would take from one counter. */
 export interface Draw {

@@ -5,10 +5,10 @@ import { viewsOf } from '../context/scope.js';
 import type { Decision, Denial, Need, Question } from './decision.js';
 import { grantedTool, missingScopes, usableTools } from './grants.js';
 import { RuleEvaluation } from './rule-evaluation.js';
-import { isObject, own, type JsonObject } from '../json.js';
+import { isObject, own, type JsonObject } from '../values/json.js';
 import { HANDOFF_TOOL, type Policy, type Rule, type Tool } from '../policy.js';
-import { callError, type ErrorCode } from '../refusals.js';
-import { excerpt } from '../suggest.js';
+import { callError, type ErrorCode } from '../call/refusals.js';
+import { excerpt } from '../values/suggest.js';
 
 type Stop = Denial | Need | undefined;
 

@@ -1,9 +1,9 @@
 import type { Draw, Levels } from './allowances.js';
-import type { CallError } from '../call.js';
+import type { CallError } from '../call/call.js';
 import type { Labels } from '../context/scope.js';
 import type { Sets, Vouched } from '../context/vouches.js';
 import type { Caller } from './grants.js';
-import type { Json, JsonObject } from '../json.js';
+import type { Json, JsonObject } from '../values/json.js';
 
 /** All that was looked up for a verdict. It is stored with the call, so that the call can be judged again. */
 export interface Basis {

@@ -2,9 +2,9 @@ import { joinAnswers, type Sets, type Vouched } from '../context/vouches.js';
 import type { Draw, Levels } from './allowances.js';
 import { decide } from './decide.js';
 import type { Decision, Need, Question } from './decision.js';
-import type { Json, JsonObject } from '../json.js';
+import type { Json, JsonObject } from '../values/json.js';
 import type { Policy } from '../policy.js';
-import { asRetryable, callError } from '../refusals.js';
+import { asRetryable, callError } from '../call/refusals.js';
 
 /** How to find what `decide()` lacks. A lookup that is absent means that the answer cannot be had. */
 export interface Lookups {

@@ -1,7 +1,7 @@
-import type { RememberTerms } from '../call.js';
+import type { RememberTerms } from '../call/call.js';
 import { comparisonsIn, type Direction } from '../cel/comparisons.js';
 import { LABELS, type Labels } from '../context/scope.js';
-import { canonicalJson, isObject, own, type Json, type JsonObject } from '../json.js';
+import { canonicalJson, isObject, own, type Json, type JsonObject } from '../values/json.js';
 import type { Rule, Tool } from '../policy.js';
 import type { Permit } from './decision.js';
 

@@ -3,9 +3,9 @@ import { TOO_COSTLY } from '../cel/functions.js';
 import { scopeFor, type View } from '../context/scope.js';
 import { VouchedAnswers } from '../context/vouches.js';
 import type { Denial, Need, Question, Reason, Step } from './decision.js';
-import { own, type JsonObject } from '../json.js';
+import { own, type JsonObject } from '../values/json.js';
 import type { Rule, Tool } from '../policy.js';
-import { callError, type ErrorCode } from '../refusals.js';
+import { callError, type ErrorCode } from '../call/refusals.js';
 
 /** The evaluation of one call's rules under one view: its scope, its trace, and what it has found so far. */
 export class RuleEvaluation {

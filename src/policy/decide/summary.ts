@@ -1,7 +1,7 @@
 import { scopeFor } from '../context/scope.js';
-import type { JsonObject } from '../json.js';
+import type { JsonObject } from '../values/json.js';
 import type { Tool } from '../policy.js';
-import { fillText } from '../template.js';
+import { fillText } from '../actions/template.js';
 import type { Question } from './decision.js';
 
 const LONGEST = 200;

@@ -1,6 +1,6 @@
-import type { Approval, CallError } from '../call.js';
+import type { Approval, CallError } from '../call/call.js';
 import type { Principal } from '../define.js';
-import { statusOf, type State } from '../lifecycle.js';
+import { statusOf, type State } from '../call/lifecycle.js';
 
 export interface Voter {
   approver: string;

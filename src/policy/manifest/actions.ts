@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { duration, word } from '../quantities.js';
+import { duration, word } from '../values/quantities.js';
 import { httpSchema } from './http.js';
 import { mcpSchema } from './mcp.js';
 import { sandboxSchema } from './sandbox.js';

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { duration, oneOrMore, word } from '../quantities.js';
+import { duration, oneOrMore, word } from '../values/quantities.js';
 
 export const bySchema = word(['approvers', 'principal', 'both']);
 

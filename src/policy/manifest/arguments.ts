@@ -1,6 +1,6 @@
 import { z } from 'zod';
-import type { Json, JsonObject } from '../json.js';
-import { word } from '../quantities.js';
+import type { Json, JsonObject } from '../values/json.js';
+import { word } from '../values/quantities.js';
 
 const TYPES = ['string', 'integer', 'number', 'boolean', 'array', 'object'] as const;
 const FORMATS = [

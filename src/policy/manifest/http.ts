@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { oneOrMore, word } from '../quantities.js';
+import { oneOrMore, word } from '../values/quantities.js';
 import { cel, exactlyOne, textMap } from './shapes.js';
 import { oauthSchema } from './oauth.js';
 

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { oneOrMore } from '../quantities.js';
+import { oneOrMore } from '../values/quantities.js';
 import { cel } from './shapes.js';
 
 const text = z.string().trim().min(1);

@@ -1,8 +1,8 @@
 import { posix } from 'node:path';
 import { z } from 'zod';
-import { isObject } from '../json.js';
-import { oneOrMore, word } from '../quantities.js';
-import { hint } from '../suggest.js';
+import { isObject } from '../values/json.js';
+import { oneOrMore, word } from '../values/quantities.js';
+import { hint } from '../values/suggest.js';
 import { PACK_NAMES, PACK_PREFIX, PACKS, type PackName } from './packs.js';
 import { ManifestError } from './problems.js';
 import { parseWith, type YamlFile } from './yaml.js';

@@ -1,6 +1,6 @@
 import { dirname, isAbsolute, join } from 'node:path';
-import { canonicalJson, isObject, own, type Json, type JsonObject } from '../json.js';
-import { hint } from '../suggest.js';
+import { canonicalJson, isObject, own, type Json, type JsonObject } from '../values/json.js';
+import { hint } from '../values/suggest.js';
 import { inclusionsOf, type Included, type Inclusion } from './include.js';
 import { filledPack, PACK_PREFIX, packFor, PACKS } from './packs.js';
 import { ManifestError, type Path, type Problem } from './problems.js';

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { duration, word } from '../quantities.js';
+import { duration, word } from '../values/quantities.js';
 
 export const PROVIDER_KINDS = ['openai', 'anthropic'] as const;
 export type ProviderKind = (typeof PROVIDER_KINDS)[number];

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { oneOrMore, word } from '../quantities.js';
+import { oneOrMore, word } from '../values/quantities.js';
 import { names } from './tool.js';
 
 const APPROVAL_KINDS = ['approval_requested', 'approval_escalated'] as const;

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { duration, oneOrMore, word } from '../quantities.js';
+import { duration, oneOrMore, word } from '../values/quantities.js';
 import { textMap } from './shapes.js';
 
 const text = z.string().trim().min(1);

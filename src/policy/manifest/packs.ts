@@ -1,4 +1,4 @@
-import { isObject, type Json, type JsonObject } from '../json.js';
+import { isObject, type Json, type JsonObject } from '../values/json.js';
 
 /** The packs in `packs/`, each with the package of the server that it is written for. */
 export const PACKS = {

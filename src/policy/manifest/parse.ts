@@ -1,4 +1,4 @@
-import { hashOf, isObject, own, type JsonObject } from '../json.js';
+import { hashOf, isObject, own, type JsonObject } from '../values/json.js';
 import type { Included } from './include.js';
 import { joinFiles, type EntryOrigin } from './join.js';
 import { ManifestError, type Path, type Problem } from './problems.js';

@@ -1,6 +1,6 @@
 import { z } from 'zod';
-import { isObject, own, type Json } from '../json.js';
-import { excerpt, hint } from '../suggest.js';
+import { isObject, own, type Json } from '../values/json.js';
+import { excerpt, hint } from '../values/suggest.js';
 
 export type Path = (string | number)[];
 

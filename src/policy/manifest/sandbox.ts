@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import { hostPattern } from '../arguments/guards/hosts.js';
-import { duration, word } from '../quantities.js';
+import { duration, word } from '../values/quantities.js';
 
 const UNITS = ['B', 'KB', 'MB', 'GB'];
 

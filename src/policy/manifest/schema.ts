@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { duration, oneOrMore, SCOPES, word } from '../quantities.js';
+import { duration, oneOrMore, SCOPES, word } from '../values/quantities.js';
 import { cel, databaseSchema, factSchema, mcpServerSchema, secretSchema } from './actions.js';
 import { apiSchema } from './http.js';
 import { identitySchema } from './identity.js';

@@ -1,8 +1,8 @@
 import { RE2JS } from 're2js';
 import { z } from 'zod';
 import { compileSchema } from '../arguments/json-schema.js';
-import type { JsonObject } from '../json.js';
-import { rate, word } from '../quantities.js';
+import type { JsonObject } from '../values/json.js';
+import { rate, word } from '../values/quantities.js';
 
 const action = word(['allow', 'mask', 'block']);
 const phrases = z.array(z.string().trim().min(1).max(200)).max(1000);

@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import { argumentGuardsSchema } from '../arguments/guards.js';
-import { duration, oneOrMore, rate, word } from '../quantities.js';
+import { duration, oneOrMore, rate, word } from '../values/quantities.js';
 import { actionSchema, cel } from './actions.js';
 import { bySchema, rememberSchema } from './approval.js';
 import { fieldsSchema, jsonObject } from './arguments.js';

@@ -11,7 +11,12 @@ import {
   type Document,
 } from 'yaml';
 import type { z } from 'zod';
-import { MAX_MANIFEST_BYTES, MAX_YAML_ALIASES, MAX_YAML_DEPTH, MAX_YAML_TOKENS } from '../size-limits.js';
+import {
+  MAX_MANIFEST_BYTES,
+  MAX_YAML_ALIASES,
+  MAX_YAML_DEPTH,
+  MAX_YAML_TOKENS,
+} from '../values/size-limits.js';
 import { ManifestError, problemsOf, type Path, type Problem } from './problems.js';
 
 export interface YamlFile {

@@ -1,8 +1,8 @@
 import { parseTree, printParseErrorCode, type Node, type ParseError } from 'jsonc-parser';
 import { parse as parseToml, TomlError } from 'smol-toml';
-import { isObject, type Json, type JsonObject } from '../../policy/json.js';
+import { isObject, type Json, type JsonObject } from '../../policy/values/json.js';
 import { ManifestError } from '../../policy/manifest/problems.js';
-import { excerpt } from '../../policy/suggest.js';
+import { excerpt } from '../../policy/values/suggest.js';
 
 /** No message quotes the file, which holds secrets. */
 function fromJson(source: string, file: string): Json {

@@ -1,5 +1,5 @@
 import { posix } from 'node:path';
-import type { JsonObject } from '../../policy/json.js';
+import type { JsonObject } from '../../policy/values/json.js';
 import { packFor, PACKS, type PackName } from '../../policy/manifest/packs.js';
 
 export interface PickedPack {

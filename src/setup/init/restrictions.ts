@@ -1,6 +1,6 @@
 import { matches } from '../../policy/decide/grants.js';
-import { isObject, type Json, type JsonObject } from '../../policy/json.js';
-import { excerpt } from '../../policy/suggest.js';
+import { isObject, type Json, type JsonObject } from '../../policy/values/json.js';
+import { excerpt } from '../../policy/values/suggest.js';
 import type { ServerEntry } from './server-entry.js';
 
 /** Which of a server's tools the client lets a model use, by their names on that server. */

@@ -1,5 +1,5 @@
 import { findPersonalData } from '../../guards/masking.js';
-import { excerpt } from '../../policy/suggest.js';
+import { excerpt } from '../../policy/values/suggest.js';
 
 export interface Variable {
   name: string;

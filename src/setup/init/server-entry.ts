@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { isObject, type Json, type JsonObject } from '../../policy/json.js';
+import { isObject, type Json, type JsonObject } from '../../policy/values/json.js';
 import type { Variables } from './secrets.js';
 
 const text = z.union([z.string(), z.number(), z.boolean()]).transform(String);

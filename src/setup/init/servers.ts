@@ -1,9 +1,9 @@
 import { existsSync } from 'node:fs';
 import { basename, dirname, join, relative, resolve } from 'node:path';
-import { isObject, type Json, type JsonObject } from '../../policy/json.js';
+import { isObject, type Json, type JsonObject } from '../../policy/values/json.js';
 import { ManifestError } from '../../policy/manifest/problems.js';
-import { catalogueName } from '../../policy/mcp-names.js';
-import { excerpt } from '../../policy/suggest.js';
+import { catalogueName } from '../../policy/actions/mcp-names.js';
+import { excerpt } from '../../policy/values/suggest.js';
 import { readClientFile } from './client-file.js';
 import { isSwitchedOff, limitsNotCarried, restrictionOf, type Restriction } from './restrictions.js';
 import { Variables, type Variable } from './secrets.js';

@@ -1,4 +1,4 @@
-import type { Json, JsonObject } from '../../policy/json.js';
+import type { Json, JsonObject } from '../../policy/values/json.js';
 import type { Variable } from '../init/secrets.js';
 import { listIn, mapIn, textIn, Unsupported, type OpenApi } from './document.js';
 import { brief, claimName, snakeCase } from './names.js';

@@ -4,9 +4,9 @@ import { fileURLToPath, pathToFileURL } from 'node:url';
 import { $RefParser, type FileInfo } from '@apidevtools/json-schema-ref-parser';
 import { parse } from 'yaml';
 import { readText } from '../../config/files.js';
-import { isObject, type Json, type JsonObject } from '../../policy/json.js';
-import { MAX_YAML_ALIASES } from '../../policy/size-limits.js';
-import { excerpt } from '../../policy/suggest.js';
+import { isObject, type Json, type JsonObject } from '../../policy/values/json.js';
+import { MAX_YAML_ALIASES } from '../../policy/values/size-limits.js';
+import { excerpt } from '../../policy/values/suggest.js';
 
 /** Why an operation, or one of its parameters, cannot be imported. */
 export class Unsupported extends Error {}

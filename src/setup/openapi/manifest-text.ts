@@ -1,5 +1,5 @@
 import { Document, isCollection, isMap, visit, type Node } from 'yaml';
-import type { Json, JsonObject } from '../../policy/json.js';
+import type { Json, JsonObject } from '../../policy/values/json.js';
 import type { LeftOut } from './operations.js';
 import type { ImportedTool } from './tools.js';
 

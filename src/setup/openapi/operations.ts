@@ -1,5 +1,5 @@
 import { matches } from '../../policy/decide/grants.js';
-import type { JsonObject } from '../../policy/json.js';
+import type { JsonObject } from '../../policy/values/json.js';
 import { listIn, mapIn, textIn, Unsupported, type OpenApi } from './document.js';
 import { claimName, snakeCase } from './names.js';
 

@@ -1,5 +1,5 @@
-import { FORM_TYPE } from '../../policy/http-action.js';
-import type { Json, JsonObject } from '../../policy/json.js';
+import { FORM_TYPE } from '../../policy/actions/http.js';
+import type { Json, JsonObject } from '../../policy/values/json.js';
 import { HEADER_NAME } from '../../policy/manifest/http.js';
 import { listIn, mapIn, textIn, Unsupported, type OpenApi } from './document.js';
 import { claimName, select } from './names.js';

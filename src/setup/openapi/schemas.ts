@@ -1,4 +1,4 @@
-import { isObject, type Json, type JsonObject } from '../../policy/json.js';
+import { isObject, type Json, type JsonObject } from '../../policy/values/json.js';
 import { listIn, mapIn, textIn, type OpenApi } from './document.js';
 import { brief } from './names.js';
 

@@ -1,4 +1,4 @@
-import type { Json, JsonObject } from '../../policy/json.js';
+import type { Json, JsonObject } from '../../policy/values/json.js';
 import { listIn, mapIn } from './document.js';
 
 const KEYS = new Map(

@@ -1,4 +1,4 @@
-import type { JsonObject } from '../../policy/json.js';
+import type { JsonObject } from '../../policy/values/json.js';
 import type { Connections } from './connections.js';
 import { mapIn, textIn, Unsupported, type OpenApi } from './document.js';
 import { select } from './names.js';

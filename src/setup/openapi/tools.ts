@@ -1,4 +1,4 @@
-import type { JsonObject } from '../../policy/json.js';
+import type { JsonObject } from '../../policy/values/json.js';
 import { literal } from './connections.js';
 import { textIn, Unsupported } from './document.js';
 import { brief } from './names.js';

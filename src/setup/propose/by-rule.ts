@@ -1,4 +1,4 @@
-import { isObject, type Json } from '../../policy/json.js';
+import { isObject, type Json } from '../../policy/values/json.js';
 import {
   SIDE_EFFECTS,
   type CallAction,

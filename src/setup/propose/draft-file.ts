@@ -6,7 +6,7 @@ import { readManifest, readSource } from '../../config/load.js';
 import { compilePolicy } from '../../policy/compile/index.js';
 import { parseManifest, type ParsedManifest } from '../../policy/manifest/parse.js';
 import { toolName } from '../../policy/manifest/tool.js';
-import { catalogueName } from '../../policy/mcp-names.js';
+import { catalogueName } from '../../policy/actions/mcp-names.js';
 import { draftText, withDraft } from './draft-text.js';
 import { proposeByRule, type Candidate, type Proposal } from './by-rule.js';
 import { Connection } from '../../tools/mcp/connection.js';

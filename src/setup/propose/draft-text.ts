@@ -4,7 +4,7 @@ import { ManifestError } from '../../policy/manifest/problems.js';
 import { toolSchema } from '../../policy/manifest/tool.js';
 import { parseWith, readYaml } from '../../policy/manifest/yaml.js';
 import type { Proposal } from './by-rule.js';
-import { excerpt } from '../../policy/suggest.js';
+import { excerpt } from '../../policy/values/suggest.js';
 
 const HEADER = `# A draft: nothing in it is in force. Read each entry, correct or delete it, and then run
 # \`toolgate propose --accept\`. Quoted descriptions are the servers' own words, and may be false.

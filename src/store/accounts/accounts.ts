@@ -1,5 +1,5 @@
 import { confirmersOf } from '../../policy/decide/voting.js';
-import type { Service } from '../../policy/services.js';
+import type { Service } from '../../policy/actions/services.js';
 import type { Db } from '../db.js';
 import { newId } from '../keyring.js';
 import type { Session } from '../sessions/sessions.js';

@@ -1,4 +1,4 @@
-import { isStoppable } from '../../policy/lifecycle.js';
+import { isStoppable } from '../../policy/call/lifecycle.js';
 import { CALL_COLUMNS, type CallRow } from '../calls/calls.js';
 import type { Db } from '../db.js';
 

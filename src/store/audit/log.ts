@@ -1,6 +1,6 @@
 import { randomInt } from 'node:crypto';
-import type { Json } from '../../policy/json.js';
-import { excerpt } from '../../policy/suggest.js';
+import type { Json } from '../../policy/values/json.js';
+import { excerpt } from '../../policy/values/suggest.js';
 import type { Db } from '../db.js';
 import { WRONG_SECRET, type Keyring, type LaneSigner } from '../keyring.js';
 import type { DerivedKeys } from '../secret/derived-keys.js';

@@ -1,8 +1,8 @@
 import { isSecretName, redact } from '../../guards/redact.js';
-import { withDistinctKeys } from '../../policy/distinct-keys.js';
-import { parseExact } from '../../policy/exact-json.js';
-import { isObject, type Json } from '../../policy/json.js';
-import { MAX_ARGUMENT_BYTES, MAX_ARGUMENT_DEPTH } from '../../policy/size-limits.js';
+import { withDistinctKeys } from '../../policy/values/distinct-keys.js';
+import { parseExact } from '../../policy/values/exact-json.js';
+import { isObject, type Json } from '../../policy/values/json.js';
+import { MAX_ARGUMENT_BYTES, MAX_ARGUMENT_DEPTH } from '../../policy/values/size-limits.js';
 
 const STRING_LENGTH = 200;
 const ITEMS = 20;

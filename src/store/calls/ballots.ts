@@ -1,5 +1,5 @@
-import type { Approval, CallError } from '../../policy/call.js';
-import type { Json } from '../../policy/json.js';
+import type { Approval, CallError } from '../../policy/call/call.js';
+import type { Json } from '../../policy/values/json.js';
 import type { Db } from '../db.js';
 import type { Tx } from '../store.js';
 

@@ -1,10 +1,10 @@
 import type { Draw } from '../../policy/decide/allowances.js';
-import type { Approval, Call, CallError } from '../../policy/call.js';
+import type { Approval, Call, CallError } from '../../policy/call/call.js';
 import type { Basis, Question, Step } from '../../policy/decide/decision.js';
-import type { Json, JsonObject } from '../../policy/json.js';
-import { MOVES, type State } from '../../policy/lifecycle.js';
+import type { Json, JsonObject } from '../../policy/values/json.js';
+import { MOVES, type State } from '../../policy/call/lifecycle.js';
 import type { SideEffect } from '../../policy/manifest/tool.js';
-import type { Targets } from '../../policy/targets.js';
+import type { Targets } from '../../policy/call/binding.js';
 import type { Db } from '../db.js';
 import type { Tx } from '../store.js';
 import { columnsOf, indexNewValues, termsOfCall } from '../insight/search-index.js';

@@ -1,6 +1,6 @@
 import type { Label } from '../../policy/context/scope.js';
-import { textOf } from '../../policy/json.js';
-import { statusOf, type State } from '../../policy/lifecycle.js';
+import { textOf } from '../../policy/values/json.js';
+import { statusOf, type State } from '../../policy/call/lifecycle.js';
 import { withoutMedia } from '../../policy/context/media.js';
 import { lockLevels, releaseDraws, takeDraws } from '../limits/allowances.js';
 import type { AuditEntry } from '../audit/log.js';

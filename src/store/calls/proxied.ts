@@ -1,4 +1,4 @@
-import type { JsonObject } from '../../policy/json.js';
+import type { JsonObject } from '../../policy/values/json.js';
 import { CALL_COLUMNS, type CallRow } from './calls.js';
 import type { Db } from '../db.js';
 import type { Session } from '../sessions/sessions.js';

@@ -1,4 +1,4 @@
-import type { RememberTerms } from '../../policy/call.js';
+import type { RememberTerms } from '../../policy/call/call.js';
 import type { Db } from '../db.js';
 import { newId } from '../keyring.js';
 import { aboutRole } from '../sessions/roles.js';

@@ -1,4 +1,4 @@
-import type { Move } from '../../policy/targets.js';
+import type { Move } from '../../policy/call/binding.js';
 import type { Db } from '../db.js';
 import type { Tx } from '../store.js';
 import type { CallRow } from './calls.js';

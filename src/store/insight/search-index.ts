@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import { asObject } from '../../policy/arguments/read.js';
-import { leavesOf, type Json } from '../../policy/json.js';
+import { leavesOf, type Json } from '../../policy/values/json.js';
 import type { Db } from '../db.js';
 
 /** One call must not be able to write rows without end. */

@@ -1,4 +1,4 @@
-import type { Status } from '../../policy/call.js';
+import type { Status } from '../../policy/call/call.js';
 import type { Db } from '../db.js';
 import { idFloor } from '../keyring.js';
 import { madeInRole } from '../sessions/roles.js';

@@ -1,4 +1,4 @@
-import type { Json } from '../../policy/json.js';
+import type { Json } from '../../policy/values/json.js';
 import type { CallRow } from '../calls/calls.js';
 import type { Db } from '../db.js';
 

@@ -1,5 +1,5 @@
-import { STATUSES } from '../../policy/call.js';
-import { isObject, type JsonObject } from '../../policy/json.js';
+import { STATUSES } from '../../policy/call/call.js';
+import { isObject, type JsonObject } from '../../policy/values/json.js';
 import type { Db } from '../db.js';
 import type { Store } from '../store.js';
 

@@ -1,5 +1,5 @@
 import type { NoticeKind } from '../../policy/manifest/notifications.js';
-import { excerpt } from '../../policy/suggest.js';
+import { excerpt } from '../../policy/values/suggest.js';
 import type { Db } from '../db.js';
 import type { Tx } from '../store.js';
 

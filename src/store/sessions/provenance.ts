@@ -1,8 +1,8 @@
-import type { Origin } from '../../policy/call.js';
+import type { Origin } from '../../policy/call/call.js';
 import { Finder } from '../../policy/context/finder.js';
 import { OriginSearch, valuesIn, type Source } from '../../policy/context/provenance.js';
 import { fieldsOf, writtenOf, type Written } from '../../policy/context/written.js';
-import { leavesOf, type JsonObject } from '../../policy/json.js';
+import { leavesOf, type JsonObject } from '../../policy/values/json.js';
 import { storable, type Db } from '../db.js';
 import { runInSlices } from './slices.js';
 import { searchTextOf, textsHolding, writesMaking, type Family } from './sources.js';

@@ -1,5 +1,5 @@
 import { answersTo, memberOf, type Sets, type Vouched } from '../../policy/context/vouches.js';
-import { hashOf } from '../../policy/json.js';
+import { hashOf } from '../../policy/values/json.js';
 import type { Db } from '../db.js';
 import type { Family } from './sources.js';
 

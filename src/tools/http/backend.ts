@@ -1,7 +1,7 @@
 import { request } from 'undici';
 import { OutboundAgent, refusedByProxy } from '../../outbound/agent.js';
 import { urlAllowed } from '../../policy/arguments/guards.js';
-import type { HttpAction } from '../../policy/http-action.js';
+import type { HttpAction } from '../../policy/actions/http.js';
 import { notReached, unsendable, type Invocation } from '../invocation.js';
 import { describeError, NEVER_SENT, type Outcome } from '../outcome.js';
 import { readText, type Unreadable } from './body.js';

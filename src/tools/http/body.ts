@@ -1,9 +1,9 @@
 import { promisify } from 'node:util';
 import { brotliDecompress, gunzip, inflate, inflateRaw } from 'node:zlib';
 import type { Dispatcher } from 'undici';
-import { parseExact } from '../../policy/exact-json.js';
-import type { Json } from '../../policy/json.js';
-import { MAX_RESULT_DEPTH } from '../../policy/size-limits.js';
+import { parseExact } from '../../policy/values/exact-json.js';
+import type { Json } from '../../policy/values/json.js';
+import { MAX_RESULT_DEPTH } from '../../policy/values/size-limits.js';
 import { MAX_RESULT_BYTES, type Outcome } from '../outcome.js';
 
 export type Unreadable = Extract<Outcome, { kind: 'unreadable' }>;

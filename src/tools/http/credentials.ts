@@ -1,6 +1,6 @@
 import { unescape } from 'node:querystring';
-import type { Auth, Credential, HttpAction } from '../../policy/http-action.js';
-import { own } from '../../policy/json.js';
+import type { Auth, Credential, HttpAction } from '../../policy/actions/http.js';
+import { own } from '../../policy/values/json.js';
 import type { Invocation } from '../invocation.js';
 import { withQuery, type HttpRequest } from './request.js';
 

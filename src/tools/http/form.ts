@@ -1,4 +1,4 @@
-import { isObject, type Json, type JsonObject } from '../../policy/json.js';
+import { isObject, type Json, type JsonObject } from '../../policy/values/json.js';
 
 const isNested = (value: Json): boolean => typeof value === 'object' && value !== null;
 

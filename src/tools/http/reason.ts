@@ -1,4 +1,4 @@
-import { isObject, type Json, type JsonObject } from '../../policy/json.js';
+import { isObject, type Json, type JsonObject } from '../../policy/values/json.js';
 
 const MAX_LENGTH = 800;
 const MAX_ITEMS = 20;

@@ -1,7 +1,7 @@
-import { fillFields, isLeftOut, type Fields } from '../../policy/fields.js';
-import { FORM_TYPE, type HttpAction } from '../../policy/http-action.js';
-import { isObject, type Json, type JsonObject } from '../../policy/json.js';
-import { fillText, fillUrl } from '../../policy/template.js';
+import { fillFields, isLeftOut, type Fields } from '../../policy/actions/fields.js';
+import { FORM_TYPE, type HttpAction } from '../../policy/actions/http.js';
+import { isObject, type Json, type JsonObject } from '../../policy/values/json.js';
+import { fillText, fillUrl } from '../../policy/actions/template.js';
 import type { Invocation } from '../invocation.js';
 import { emptyKeyIn, encodeForm } from './form.js';
 

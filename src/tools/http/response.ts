@@ -1,8 +1,8 @@
 import type { Dispatcher } from 'undici';
 import { scopeOf, test, type Expression, type Scope } from '../../policy/cel/expression.js';
-import { fillFields, leavesIn, type Fields } from '../../policy/fields.js';
-import { isResponseName, type HttpAction } from '../../policy/http-action.js';
-import { isObject, type Json } from '../../policy/json.js';
+import { fillFields, leavesIn, type Fields } from '../../policy/actions/fields.js';
+import { isResponseName, type HttpAction } from '../../policy/actions/http.js';
+import { isObject, type Json } from '../../policy/values/json.js';
 import type { Invocation } from '../invocation.js';
 import type { Outcome } from '../outcome.js';
 import { parseBody, type Body, type Unreadable } from './body.js';

@@ -1,8 +1,8 @@
 import { LRUCache } from 'lru-cache';
 import { request, type Dispatcher } from 'undici';
 import { z } from 'zod';
-import { FORM_TYPE, type Auth } from '../../policy/http-action.js';
-import { hashOf } from '../../policy/json.js';
+import { FORM_TYPE, type Auth } from '../../policy/actions/http.js';
+import { hashOf } from '../../policy/values/json.js';
 import { timedOut, type Invocation } from '../invocation.js';
 import { describeError, type Fault } from '../outcome.js';
 import { parseBody, readText } from './body.js';

@@ -1,8 +1,8 @@
 import { scopeOf, test, type Scope } from '../../policy/cel/expression.js';
-import { parseExact } from '../../policy/exact-json.js';
-import { isObject, type Json, type JsonObject } from '../../policy/json.js';
-import type { McpAction } from '../../policy/mcp-action.js';
-import { MAX_RESULT_DEPTH } from '../../policy/size-limits.js';
+import { parseExact } from '../../policy/values/exact-json.js';
+import { isObject, type Json, type JsonObject } from '../../policy/values/json.js';
+import type { McpAction } from '../../policy/actions/mcp.js';
+import { MAX_RESULT_DEPTH } from '../../policy/values/size-limits.js';
 import type { Invocation } from '../invocation.js';
 import type { Outcome } from '../outcome.js';
 

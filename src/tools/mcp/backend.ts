@@ -1,4 +1,4 @@
-import { hashOf, own } from '../../policy/json.js';
+import { hashOf, own } from '../../policy/values/json.js';
 import type { Policy } from '../../policy/policy.js';
 import type { ActionOf, Invocation } from '../invocation.js';
 import type { Outcome } from '../outcome.js';

@@ -1,6 +1,6 @@
 import { Client, ProtocolError, SdkHttpError, SseError, type Tool } from '@modelcontextprotocol/client';
 import { z } from 'zod';
-import { isObject, type Json, type JsonObject } from '../../policy/json.js';
+import { isObject, type Json, type JsonObject } from '../../policy/values/json.js';
 import type { McpServer } from '../../policy/manifest/actions.js';
 import { version } from '../../version.js';
 import { LocalTransport } from './local.js';

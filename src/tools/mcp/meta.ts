@@ -1,4 +1,4 @@
-import { isObject, own, type JsonObject } from '../../policy/json.js';
+import { isObject, own, type JsonObject } from '../../policy/values/json.js';
 import type { Invocation } from '../invocation.js';
 
 /** What a request tells its server beside the arguments. Only a server that the manifest trusts with it learns who the user is. */

@@ -1,5 +1,5 @@
 import { ProtocolError, SdkHttpError } from '@modelcontextprotocol/client';
-import type { ServerState } from '../../policy/mcp-states.js';
+import type { ServerState } from '../../policy/actions/mcp-states.js';
 import { signsOf } from '../http/status.js';
 import type { Fault } from '../outcome.js';
 import type { Connection } from './connection.js';

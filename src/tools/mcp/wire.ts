@@ -1,6 +1,6 @@
-import { parseExact } from '../../policy/exact-json.js';
-import { isObject, type Json } from '../../policy/json.js';
-import { MAX_RESULT_DEPTH } from '../../policy/size-limits.js';
+import { parseExact } from '../../policy/values/exact-json.js';
+import { isObject, type Json } from '../../policy/values/json.js';
+import { MAX_RESULT_DEPTH } from '../../policy/values/size-limits.js';
 import { MAX_RESULT_BYTES } from '../outcome.js';
 
 /** A JSON-RPC error code of our own, put in the place of an answer that arrived but cannot be used. */

@@ -1,4 +1,4 @@
-import { fillText } from '../../policy/template.js';
+import { fillText } from '../../policy/actions/template.js';
 import { hiddenFiles, unsendable, type ActionOf, type Invocation } from '../invocation.js';
 import type { Outcome } from '../outcome.js';
 import { runCommand } from './run.js';

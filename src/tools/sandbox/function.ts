@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { realpath } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import { z } from 'zod';
-import type { Json } from '../../policy/json.js';
+import type { Json } from '../../policy/values/json.js';
 import { describeError, type Outcome } from '../outcome.js';
 import { outcomeOfJson } from '../results.js';
 import { faultOf, withStderr } from './fault.js';

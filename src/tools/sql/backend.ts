@@ -1,5 +1,5 @@
 import type pg from 'pg';
-import type { Json } from '../../policy/json.js';
+import type { Json } from '../../policy/values/json.js';
 import type { Database } from '../../policy/manifest/actions.js';
 import { isOutage } from '../../postgres/outage.js';
 import { lastRows, PEER, sever, WatchedPool, type Peer } from '../../postgres/pool.js';

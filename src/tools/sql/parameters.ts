@@ -1,6 +1,6 @@
 import type pg from 'pg';
 import { valueOf, type Expression } from '../../policy/cel/expression.js';
-import { isObject, own, type Json } from '../../policy/json.js';
+import { isObject, own, type Json } from '../../policy/values/json.js';
 import type { Invocation } from '../invocation.js';
 import { isJsonType } from './types.js';
 

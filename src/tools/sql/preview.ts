@@ -1,4 +1,4 @@
-import { canonicalJson, type Json } from '../../policy/json.js';
+import { canonicalJson, type Json } from '../../policy/values/json.js';
 import type { Rows } from './statement.js';
 
 export interface TryOut extends Rows {

@@ -1,6 +1,6 @@
 import pg from 'pg';
 import Cursor from 'pg-cursor';
-import type { Json, JsonObject } from '../../policy/json.js';
+import type { Json, JsonObject } from '../../policy/values/json.js';
 import type { ActionOf, Invocation } from '../invocation.js';
 import { countChanges, readCounts, type CommandTag } from './count-changes.js';
 import { actAs } from './effects-table.js';

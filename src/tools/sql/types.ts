@@ -1,7 +1,7 @@
 import pg from 'pg';
-import { exactNumber, parseExact } from '../../policy/exact-json.js';
-import type { Json, JsonObject } from '../../policy/json.js';
-import { MAX_RESULT_DEPTH } from '../../policy/size-limits.js';
+import { exactNumber, parseExact } from '../../policy/values/exact-json.js';
+import type { Json, JsonObject } from '../../policy/values/json.js';
+import { MAX_RESULT_DEPTH } from '../../policy/values/size-limits.js';
 import { Refusal } from './faults.js';
 
 type Parser = (text: string) => Json;

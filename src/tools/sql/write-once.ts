@@ -1,5 +1,5 @@
 import type pg from 'pg';
-import { isObject, type Json } from '../../policy/json.js';
+import { isObject, type Json } from '../../policy/values/json.js';
 import { MAX_RESULT_BYTES } from '../outcome.js';
 import { actAs, createEffectsTable, findEffectsTable, type EffectsTable } from './effects-table.js';
 import { Refusal, TooLate } from './faults.js';

@@ -1,4 +1,4 @@
-import type { Json, JsonObject } from '../../../policy/json.js';
+import type { Json, JsonObject } from '../../../policy/values/json.js';
 import type { Proposal } from '../../../store/calls/proxied.js';
 import { argumentText, checkCallCount, freeTextArguments, unjudgeable } from '../wire-calls.js';
 import { isBlank, objectIn, readWire, stringIn, without } from '../wire-json.js';

@@ -1,5 +1,5 @@
 import type { ProxiedVerdict } from '../../../operations/proxy/judge-proxied-calls.js';
-import { isObject, type Json, type JsonObject } from '../../../policy/json.js';
+import { isObject, type Json, type JsonObject } from '../../../policy/values/json.js';
 import type { Proposal } from '../../../store/calls/proxied.js';
 import { completeCalls, freeTextIn, noteOf, objectsInReply, unjudgeable } from '../wire-calls.js';
 import type { Relay, RelayOptions, Usage } from '../dialect.js';

@@ -1,5 +1,5 @@
 import type { UserMessage } from '../../../operations/proxy/screen-messages.js';
-import type { JsonObject } from '../../../policy/json.js';
+import type { JsonObject } from '../../../policy/values/json.js';
 import type { Conversation } from '../dialect.js';
 import { malformed, unsupported } from '../errors.js';
 import {

@@ -1,4 +1,4 @@
-import type { JsonObject } from '../../../policy/json.js';
+import type { JsonObject } from '../../../policy/values/json.js';
 import type { Proposal } from '../../../store/calls/proxied.js';
 import { hostedName, qualifiedName, type Listed } from '../tool-lists.js';
 import { argumentText } from '../wire-calls.js';

@@ -1,4 +1,4 @@
-import type { JsonObject } from '../../../policy/json.js';
+import type { JsonObject } from '../../../policy/values/json.js';
 import { freshId } from '../wire-calls.js';
 import type { Dialect } from '../dialect.js';
 import { errorBody } from '../errors.js';

@@ -1,5 +1,5 @@
 import type { ProxiedVerdict } from '../../../operations/proxy/judge-proxied-calls.js';
-import type { Json, JsonObject } from '../../../policy/json.js';
+import type { Json, JsonObject } from '../../../policy/values/json.js';
 import type { Proposal } from '../../../store/calls/proxied.js';
 import {
   checkCallCount,

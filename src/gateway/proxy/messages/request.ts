@@ -1,5 +1,5 @@
 import type { UserMessage } from '../../../operations/proxy/screen-messages.js';
-import type { JsonObject } from '../../../policy/json.js';
+import type { JsonObject } from '../../../policy/values/json.js';
 import { compactionIn } from '../compactions.js';
 import type { Conversation } from '../dialect.js';
 import { malformed } from '../errors.js';

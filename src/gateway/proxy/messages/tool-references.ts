@@ -1,4 +1,4 @@
-import type { Json, JsonObject } from '../../../policy/json.js';
+import type { Json, JsonObject } from '../../../policy/values/json.js';
 import { objectsAt } from '../fields.js';
 import { isToolReference } from '../results.js';
 import type { Permit, ToolLists } from '../tool-lists.js';

@@ -1,4 +1,4 @@
-import type { JsonObject } from '../../../policy/json.js';
+import type { JsonObject } from '../../../policy/values/json.js';
 import { objectsInReply } from '../wire-calls.js';
 
 /** The events that stream an item which is already complete. */

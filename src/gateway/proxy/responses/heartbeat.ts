@@ -1,4 +1,4 @@
-import { isObject, type JsonObject } from '../../../policy/json.js';
+import { isObject, type JsonObject } from '../../../policy/values/json.js';
 import type { Heartbeat } from '../dialect.js';
 import { numberIn } from '../wire-json.js';
 

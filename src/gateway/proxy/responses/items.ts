@@ -1,4 +1,4 @@
-import { own, type Json, type JsonObject } from '../../../policy/json.js';
+import { own, type Json, type JsonObject } from '../../../policy/values/json.js';
 import type { Proposal } from '../../../store/calls/proxied.js';
 import { FREE_TEXT, hostedName, qualifiedName, type Listed } from '../tool-lists.js';
 import { argumentText, freeTextArguments, freeTextIn } from '../wire-calls.js';

@@ -1,4 +1,4 @@
-import { own, type JsonObject } from '../../../policy/json.js';
+import { own, type JsonObject } from '../../../policy/values/json.js';
 import { objectsAt } from '../fields.js';
 import { textFormat, type ResultFormat } from '../results.js';
 import { stringIn, writeWire } from '../wire-json.js';

@@ -1,4 +1,4 @@
-import { isObject, type Json, type JsonObject } from '../../../policy/json.js';
+import { isObject, type Json, type JsonObject } from '../../../policy/values/json.js';
 import { completeCalls, objectsInReply, unjudgeable } from '../wire-calls.js';
 import { compactionIn } from '../compactions.js';
 import type { Relay, RelayOptions, TextFilter, Usage } from '../dialect.js';

@@ -1,6 +1,6 @@
 import type { GivenItems } from '../../../operations/proxy/given-items.js';
 import type { UserMessage } from '../../../operations/proxy/screen-messages.js';
-import type { Json, JsonObject } from '../../../policy/json.js';
+import type { Json, JsonObject } from '../../../policy/values/json.js';
 import { compactionIn } from '../compactions.js';
 import type { Conversation } from '../dialect.js';
 import { malformed } from '../errors.js';

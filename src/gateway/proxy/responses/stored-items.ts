@@ -1,5 +1,5 @@
 import type { GivenItems } from '../../../operations/proxy/given-items.js';
-import type { Json, JsonObject } from '../../../policy/json.js';
+import type { Json, JsonObject } from '../../../policy/values/json.js';
 import { unsupported } from '../errors.js';
 import { STORED } from '../fields.js';
 import { objectIn, readWire, stringIn, writeWire } from '../wire-json.js';

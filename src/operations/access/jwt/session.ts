@@ -1,7 +1,7 @@
 import { ToolgateError } from '../../../api/error.js';
 import { ProviderKeys } from '../../../config/provider-keys.js';
 import { grantOf, type Identity, type TokenGrant } from '../../../policy/identity.js';
-import { canonicalJson } from '../../../policy/json.js';
+import { canonicalJson } from '../../../policy/values/json.js';
 import {
   changeGrant,
   findIdentity,

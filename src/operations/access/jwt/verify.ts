@@ -2,7 +2,7 @@ import { decodeJwt, errors, jwtVerify, type JWTVerifyOptions, type JWTVerifyResu
 import { ToolgateError } from '../../../api/error.js';
 import { ALGORITHMS, type ProviderKeys, type Published } from '../../../config/provider-keys.js';
 import { clientOf, isAccessToken, isName, spellingsOf, type Identity } from '../../../policy/identity.js';
-import type { JsonObject } from '../../../policy/json.js';
+import type { JsonObject } from '../../../policy/values/json.js';
 import { hashToken } from '../../../store/keyring.js';
 import type { TokenStamp } from '../../../store/sessions/identities.js';
 

@@ -1,6 +1,6 @@
-import type { Briefing, Diff } from '../../../policy/briefing.js';
-import type { Call } from '../../../policy/call.js';
-import { isObject, leavesOf, own, type Json, type JsonObject } from '../../../policy/json.js';
+import type { Briefing, Diff } from '../../../policy/call/briefing.js';
+import type { Call } from '../../../policy/call/call.js';
+import { isObject, leavesOf, own, type Json, type JsonObject } from '../../../policy/values/json.js';
 import { diffOfTexts, linesOfPatch } from './line-diff.js';
 
 const MAX_COMPARISONS = 20;

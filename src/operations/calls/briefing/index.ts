@@ -1,6 +1,6 @@
 import { rulesOf } from '../../../authoring/rules.js';
-import type { Call } from '../../../policy/call.js';
-import { isObject, own, type Json, type JsonObject } from '../../../policy/json.js';
+import type { Call } from '../../../policy/call/call.js';
+import { isObject, own, type Json, type JsonObject } from '../../../policy/values/json.js';
 import { RISK_TIERS } from '../../../policy/manifest/tool.js';
 import type { Tool } from '../../../policy/policy.js';
 import type { CallRow } from '../../../store/calls/calls.js';

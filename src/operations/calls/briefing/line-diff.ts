@@ -1,5 +1,5 @@
 import { diffWordsWithSpace, structuredPatch } from 'diff';
-import type { DiffLine } from '../../../policy/briefing.js';
+import type { DiffLine } from '../../../policy/call/briefing.js';
 
 // An agent chooses these texts, and comparing takes time that grows with their length times their difference.
 const MAX_CHARACTERS = 500_000;

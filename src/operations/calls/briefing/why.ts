@@ -1,8 +1,8 @@
 import { LABELS } from '../../../policy/context/scope.js';
 import type { Reason } from '../../../policy/decide/decision.js';
-import { textOf } from '../../../policy/json.js';
+import { textOf } from '../../../policy/values/json.js';
 import type { Tool } from '../../../policy/policy.js';
-import { excerpt } from '../../../policy/suggest.js';
+import { excerpt } from '../../../policy/values/suggest.js';
 import type { CallRow } from '../../../store/calls/calls.js';
 
 const MAX_VALUES = 5;

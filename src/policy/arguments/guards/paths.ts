@@ -1,6 +1,6 @@
 import { Buffer } from 'node:buffer';
 import { isAbsolute, resolve } from 'node:path';
-import { own } from '../../json.js';
+import { own } from '../../values/json.js';
 import { isCredentialPath, isSystemPath } from './protected-paths.js';
 
 export type RealPaths = Readonly<Record<string, string | null>>;

@@ -1,8 +1,8 @@
-import { hashOf } from './json.js';
+import { hashOf } from '../values/json.js';
 import { LOOPBACK } from './loopback.js';
-import type { OAuthSpec } from './manifest/oauth.js';
-import type { Manifest } from './manifest/schema.js';
-import type { Action, Policy, Tool } from './policy.js';
+import type { OAuthSpec } from '../manifest/oauth.js';
+import type { Manifest } from '../manifest/schema.js';
+import type { Action, Policy, Tool } from '../policy.js';
 
 /** An MCP server or an API that is used with somebody's account. */
 export interface Service {

@@ -1,6 +1,6 @@
-import { valueOf, type Expression, type Scope } from './cel/expression.js';
+import { valueOf, type Expression, type Scope } from '../cel/expression.js';
 import { isLeftOut, type Placeholder } from './fields.js';
-import type { Json, JsonObject } from './json.js';
+import type { Json, JsonObject } from '../values/json.js';
 
 /** Literal text and `{expr}` placeholders, in order. */
 export type Template = (string | Placeholder)[];

@@ -1,5 +1,5 @@
 import type { State } from './lifecycle.js';
-import type { Action, Tool } from './policy.js';
+import type { Action, Tool } from '../policy.js';
 
 const CONDITION = ', where its `when` allows';
 

@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import { briefingSchema } from './briefing.js';
-import { LABELS } from './context/labels.js';
-import { hashOf, type Json } from './json.js';
+import { LABELS } from '../context/labels.js';
+import { hashOf, type Json } from '../values/json.js';
 
 export const STATUSES = [
   'running',

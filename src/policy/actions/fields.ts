@@ -1,5 +1,5 @@
-import { valueOf, type Expression, type Scope } from './cel/expression.js';
-import { isObject, own, type Json, type JsonObject } from './json.js';
+import { valueOf, type Expression, type Scope } from '../cel/expression.js';
+import { isObject, own, type Json, type JsonObject } from '../values/json.js';
 
 /** An expression in a request. */
 export interface Placeholder extends Expression {

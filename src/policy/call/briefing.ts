@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import type { Json } from './json.js';
+import type { Json } from '../values/json.js';
 
 const json = z.any() as z.ZodType<Json>;
 

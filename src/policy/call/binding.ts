@@ -1,4 +1,4 @@
-import type { Purpose } from './policy.js';
+import type { Purpose } from '../policy.js';
 
 /**
  * Where a tool's actions go, in words that hold no credential. `run` is the system that its run reaches, and a key such

@@ -1,4 +1,4 @@
-import { hashOf } from './json.js';
+import { hashOf } from '../values/json.js';
 
 /** What every model provider takes as a tool's name. */
 const PORTABLE = /^[\w-]{1,64}$/;

@@ -1,4 +1,4 @@
-import type { Expression } from './cel/expression.js';
+import type { Expression } from '../cel/expression.js';
 
 export interface McpAction {
   kind: 'mcp';

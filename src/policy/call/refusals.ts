@@ -1,5 +1,5 @@
 import type { CallError } from './call.js';
-import type { JsonObject } from './json.js';
+import type { JsonObject } from '../values/json.js';
 
 /** What a model should do next, for each way that a call can end without a result. */
 const SUGGESTIONS = {

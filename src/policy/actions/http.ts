@@ -1,5 +1,5 @@
-import type { Expression } from './cel/expression.js';
-import { isTypeName } from './cel/tree.js';
+import type { Expression } from '../cel/expression.js';
+import { isTypeName } from '../cel/tree.js';
 import type { Fields } from './fields.js';
 import type { Template } from './template.js';
 
