@@ -11,6 +11,8 @@ const mayImport = {
   dev: ['workflows', 'outbound'],
   models: ['policy', 'outbound'],
   authoring: ['policy', 'guards'],
+  masking: ['policy', 'guards'],
+  dispatch: ['policy', 'store', 'tools', 'oauth', 'outbound', 'config', 'telemetry'],
   postgres: [],
   store: ['policy', 'guards', 'postgres'],
   tools: ['policy', 'guards', 'outbound', 'postgres'],
@@ -21,6 +23,7 @@ const mayImport = {
   notifiers: ['policy', 'guards', 'outbound'],
   telemetry: ['policy', 'store'],
   activities: [
+    'dispatch',
     'oauth',
     'policy',
     'guards',
@@ -32,11 +35,24 @@ const mayImport = {
     'notifiers',
     'telemetry',
   ],
-  worker: ['oauth', 'activities', 'workflows', 'temporal', 'config', 'store', 'tools', 'policy', 'telemetry'],
+  worker: [
+    'dispatch',
+    'oauth',
+    'activities',
+    'workflows',
+    'temporal',
+    'config',
+    'store',
+    'tools',
+    'policy',
+    'telemetry',
+  ],
   api: ['policy', 'guards', 'authoring'],
   client: ['api'],
   console: ['api', 'policy'],
   operations: [
+    'dispatch',
+    'tools',
     'oauth',
     'api',
     'authoring',
@@ -75,6 +91,7 @@ const mayImport = {
     'telemetry',
   ],
   setup: [
+    'dispatch',
     'runtime',
     'api',
     'activities',
@@ -91,7 +108,21 @@ const mayImport = {
   ],
 };
 const folders = [...Object.keys(mayImport), 'cli'];
-const pure = ['policy', 'guards', 'authoring'];
+const pure = ['policy', 'guards', 'authoring', 'masking'];
+// Whatever stores, logs or sends text has to mask it.
+const mayMask = [
+  'store',
+  'tools',
+  'oauth',
+  'screening',
+  'config',
+  'telemetry',
+  'dispatch',
+  'activities',
+  'worker',
+];
+for (const folder of [...mayMask, 'operations', 'gateway', 'runtime', 'setup'])
+  mayImport[folder].push('masking');
 
 const directions = Object.entries(mayImport).map(([folder, allowed]) => {
   const others = folders.filter((other) => other !== folder && !allowed.includes(other));

@@ -16,9 +16,9 @@ import addFormats from 'ajv-formats';
 import { OpenAPIBackend } from 'openapi-backend';
 import RandExp from 'randexp';
 import { parse } from 'yaml';
-import { invoke, requestFor } from '../dist/activities/execute/invoke.js';
+import { send } from '../dist/dispatch/dispatch.js';
 import { loadPolicy } from '../dist/config/load.js';
-import { Backends } from '../dist/tools/backends.js';
+import { Backends } from '../dist/dispatch/backends.js';
 
 const GITHUB = { package: '@octokit/openapi@24.0.0', file: 'package/generated/api.github.com.json' };
 const LEAST_SHARE = 0.99;
@@ -204,7 +204,7 @@ for (const operation of sample) {
     read = tool.readArguments(valueFor(tool.inputSchema, `${tool.name} ${attempt}`));
   const scope = { policy, session, callId: 'call-1', tool, args: read.args };
   const outcome = read.ok
-    ? await invoke(deps, scope, requestFor(tool, 'run', tool.run))
+    ? await send(deps, { purpose: 'run', invocation: scope, call: {}, look: () => undefined })
     : { detail: read.problem };
   const errors = outcome.kind === 'done' ? errorsIn(operation, received) : [{ message: outcome.detail }];
   if (errors.length === 0) passed++;

@@ -1,14 +1,11 @@
-import type { Logger } from 'pino';
+import type { Log } from '../masking/log.js';
 import type { Policies } from '../config/policies.js';
 import type { Env, Settings } from '../config/settings.js';
 import type { Store } from '../store/store.js';
-import type { Backends } from '../tools/backends.js';
-import type { HeadStarts } from './admit/head-start.js';
+import type { Backends } from '../dispatch/backends.js';
+import type { HeadStarts } from './head-start.js';
 import type { Health } from './health.js';
-import type { Slots } from './execute/slots.js';
-
-/** What it takes to run an action. Without a store, no secret can be minted. */
-export type Dispatcher = Pick<Dependencies, 'backends' | 'env'> & { store?: Store; settings?: Settings };
+import type { Slots } from '../dispatch/slots.js';
 
 export interface Dependencies {
   settings: Settings;
@@ -19,5 +16,5 @@ export interface Dependencies {
   health: Health;
   headStarts: HeadStarts;
   env: Env;
-  log: Logger;
+  log: Log;
 }

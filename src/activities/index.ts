@@ -1,15 +1,22 @@
+import { phaseOf } from '../store/calls/phase.js';
 import type { CallActivities, Next, RollbackActivities, Ticket } from '../workflows/messages.js';
-import { admit, admitAndRead } from './admit/admit.js';
-import { checkAgain } from './approve/check-again.js';
+import { admit, checkAgain } from './judge/admit.js';
 import { countVote } from './approve/count-vote.js';
 import { escalate, expire, withdraw } from './approve/deadline.js';
 import type { Dependencies } from './dependencies.js';
-import { execute } from './execute/execute.js';
-import { read } from './execute/read.js';
+import { execute, read } from './execute/execute.js';
 import { notifyActivities } from './notify.js';
 import { rollbackActivities } from './rollback/rollback.js';
 import { runStep, type Step } from './step.js';
-import { checkAccount } from './connect/wait.js';
+import { checkAccount } from './judge/account.js';
+
+const admitAndRead: Step = async (deps, context) => {
+  const call = await admit(deps, context);
+  // A repeat of this step may find a call that people have since approved, and its second check comes first.
+  return call && phaseOf(call).is === 'cleared' && call.afterMs === undefined
+    ? read(deps, { ...context, call })
+    : call;
+};
 
 function callActivities(deps: Dependencies): CallActivities {
   const step = (ticket: Ticket, take: Step): Promise<Next> => runStep(deps, ticket, take);

@@ -1,10 +1,10 @@
 import { describeTally } from '../policy/decide/voting.js';
 import { statusOf } from '../policy/call/lifecycle.js';
-import { summaryOf } from '../store/audit/redaction.js';
+import { summaryOf } from '../masking/summary.js';
 import type { Next } from '../workflows/messages.js';
 import type { Dependencies } from './dependencies.js';
-import type { Progress } from './delay.js';
-import { awaitedAccount } from '../store/accounts/waits.js';
+import type { Progress } from './wait.js';
+import { phaseOf } from '../store/calls/phase.js';
 
 /** Temporal keeps a local activity alive for 30 minutes at most, and then starts it again. */
 const LONGEST_LOCAL_READ_MS = 10 * 60_000;
@@ -33,31 +33,32 @@ function summarize({ tool, state, rule, error, approval, result }: Progress): st
 
 /** Reads from a call's state what its workflow does next. */
 export function nextFor({ policies }: Dependencies, call: Progress): Next {
-  const { state, approval, afterMs } = call;
-  if (state === 'pending_approval') {
-    const escalatesInMs =
-      approval?.escalation && !approval.escalation.done ? until(approval.escalation.at) : undefined;
-    return {
-      step: 'approval',
-      summary: summarize(call),
-      expiresInMs: until(approval?.expires_at),
-      escalatesInMs,
-    };
+  const { state, afterMs } = call;
+  const phase = phaseOf(call);
+  const timeoutMs = policies.current.tools.get(call.tool)?.timeoutMs ?? 30_000;
+  switch (phase.is) {
+    case 'asking': {
+      const { escalation, expires_at: expiresAt } = phase.approval;
+      const escalatesInMs = escalation && !escalation.done ? until(escalation.at) : undefined;
+      return { step: 'approval', summary: summarize(call), expiresInMs: until(expiresAt), escalatesInMs };
+    }
+    case 'connecting': {
+      const summary = `${call.tool} waits for its ${phase.account.service} account to be connected`;
+      return { step: 'connect', summary, expiresInMs: Math.max(1, phase.account.expiresAt - Date.now()) };
+    }
+    case 'judging':
+      // With no pause, a proposal is being executed, by a workflow of its own.
+      return afterMs === undefined
+        ? { step: 'done', status: 'previewed', summary: `${call.tool} previewed` }
+        : { step: 'admit', afterMs };
+    case 'checking':
+      return { step: 'check', afterMs };
+    case 'cleared':
+    case 'sending':
+    case 'unanswered':
+      if (call.sideEffect !== 'read') return { step: 'effect', timeoutMs, afterMs };
+      return { step: 'read', timeoutMs, afterMs, long: timeoutMs > LONGEST_LOCAL_READ_MS || undefined };
+    default:
+      return { step: 'done', status: state, summary: summarize(call) };
   }
-  const account = awaitedAccount(call);
-  if (account) {
-    const summary = `${call.tool} waits for its ${account.service} account to be connected`;
-    return { step: 'connect', summary, expiresInMs: Math.max(1, account.expiresAt - Date.now()) };
-  }
-  if (state === 'received' && afterMs !== undefined) return { step: 'admit', afterMs };
-  if (state === 'ready' && !call.checkedAt) return { step: 'check', afterMs };
-  if (state === 'ready' || state === 'executing') {
-    const timeoutMs = policies.current.tools.get(call.tool)?.timeoutMs ?? 30_000;
-    if (call.sideEffect !== 'read') return { step: 'effect', timeoutMs, afterMs };
-    return { step: 'read', timeoutMs, afterMs, long: timeoutMs > LONGEST_LOCAL_READ_MS || undefined };
-  }
-  // `received` here means that a proposal is being executed, by a workflow of its own.
-  return state === 'received'
-    ? { step: 'done', status: 'previewed', summary: `${call.tool} previewed` }
-    : { step: 'done', status: state, summary: summarize(call) };
 }

@@ -8,10 +8,10 @@ import { statusOf } from '../policy/call/lifecycle.js';
 import { isAlert, nameOf, type Channel } from '../policy/manifest/notifications.js';
 import { getCall, type CallRow } from '../store/calls/calls.js';
 import { getNotice, markDelivered, type NoticeRow } from '../store/notices/notices.js';
-import { summaryOf } from '../store/audit/redaction.js';
+import { summaryOf } from '../masking/summary.js';
 import type { NotifyActivities } from '../workflows/notify.js';
 import type { Dependencies } from './dependencies.js';
-import { checkTicket } from './ticket.js';
+import { checkTicket } from './step.js';
 
 /** For each channel. Tools run in the same activity slots, which a notifier that hangs must not fill. */
 const MAX_IN_FLIGHT = 10;

@@ -1,22 +1,42 @@
 import { Context } from '@temporalio/activity';
+import { ApplicationFailure } from '@temporalio/common';
 import { getCall, untilFresh } from '../store/calls/calls.js';
 import { loadCallContext, type CallContext } from '../store/calls/context.js';
 import { traceStep } from '../telemetry/tracing.js';
 import { describeError } from '../tools/outcome.js';
 import type { Next, Ticket } from '../workflows/messages.js';
-import { waitInLine, type Progress } from './delay.js';
+import { waitInLine, type Progress } from './wait.js';
 import type { Dependencies } from './dependencies.js';
-import { scrubberFor } from './execute/secrets.js';
-import { NoSlot } from './execute/slots.js';
-import { beating } from './heartbeat.js';
+import { NoSlot } from '../dispatch/slots.js';
 import { nextFor } from './next-step.js';
-import { checkTicket } from './ticket.js';
 
 export type Step = (deps: Dependencies, context: CallContext) => Promise<Progress | undefined>;
 
 /** A step that may hold a tool's answer gets this long to commit it, once its worker has stood aside. */
 const HOLD_ANSWER_MS = 12_000;
 const ALERT_AT_ATTEMPT = 6;
+const BEAT_MS = 2000;
+
+/** Tells Temporal that this worker is alive for as long as `work` runs. A local activity has no need to. */
+async function beating<T>(work: () => Promise<T>): Promise<T> {
+  const context = Context.current();
+  if (context.info.isLocal) return work();
+  const timer = setInterval(() => context.heartbeat(), BEAT_MS);
+  try {
+    return await work();
+  } finally {
+    clearInterval(timer);
+  }
+}
+
+/** Anyone who can reach Temporal can start a workflow. Only Toolgate can make its ticket. */
+export function checkTicket({ store }: Dependencies, ticket: Partial<Ticket> | undefined): void {
+  if (typeof ticket?.id === 'string' && store.keyring.verifyProof(ticket.proof, ticket.id, ticket.id)) return;
+  throw ApplicationFailure.nonRetryable(
+    'The workflow was not started by Toolgate: its input has no valid proof.',
+    'BadProof',
+  );
+}
 
 /** Runs one activity's work for a call: with heartbeats, handed over if this worker loses Postgres, and never failing in silence. */
 export function supervised<T>(deps: Dependencies, callId: string, work: () => Promise<T>): Promise<T> {
@@ -24,10 +44,7 @@ export function supervised<T>(deps: Dependencies, callId: string, work: () => Pr
   const report = async (error: unknown): Promise<void> => {
     const call = await getCall(deps.store, callId);
     const cause = `a step keeps failing: ${describeError(error)}`;
-    if (call)
-      await waitInLine(deps, call, scrubberFor(deps, deps.policies.current)?.(cause) ?? cause, {
-        alertAfterMs: 0,
-      });
+    if (call) await waitInLine(deps, call, cause, { alertAfterMs: 0 });
   };
   return beating(() =>
     deps.health.run(isLocal ? 0 : HOLD_ANSWER_MS, () =>

@@ -107,7 +107,7 @@ function mightStop(policy: Policy, { test, shadow }: Rule, { through }: Attack):
   return readsArgument(test, name) || behind;
 }
 
-/** Starter attacks made from the manifest's own roles and schemas. Each expects to be denied or held for approval. */
+/** Starter attacks made from the manifest's own roles and schemas. Each expects to be denied or to need approval. */
 export async function redTeam(policy: Policy, inputs: SimulationInputs): Promise<RedTeam> {
   const team: RedTeam = { scenarios: [], skipped: [] };
   const tools = [...policy.tools.values()].filter(({ name }) => name !== HANDOFF_TOOL);

@@ -5,7 +5,7 @@ import { LABELS, type Label, type Labels } from '../policy/context/scope.js';
 import { toolFor } from '../policy/decide/decide.js';
 import type { Decision, Question } from '../policy/decide/decision.js';
 import type { Caller } from '../policy/decide/grants.js';
-import { isObject, own, textOf, type Json, type JsonObject } from '../policy/values/json.js';
+import { own, textOf, type Json, type JsonObject } from '../policy/values/json.js';
 import { withoutMedia } from '../policy/context/media.js';
 import { judge, type Lookups } from '../policy/decide/judge.js';
 import { HANDOFF_TOOL, hasEffect, type Policy, type Tool } from '../policy/policy.js';
@@ -13,7 +13,7 @@ import { scannedText, visiblePart } from '../policy/context/hidden-text.js';
 import { answersFrom, filtered, memberOf, vouchedBy, type Sets } from '../policy/context/vouches.js';
 import { originOf, plantedBy, type Source } from '../policy/context/provenance.js';
 import { fieldsOf, writtenOf } from '../policy/context/written.js';
-import { classifyResult } from '../policy/context/classify-result.js';
+import { classifyResult, offSchema, trustOf } from '../policy/context/classify-result.js';
 import { Counters } from './counters.js';
 import type { SessionSpec, StepSpec } from './scenario.js';
 
@@ -42,8 +42,8 @@ export interface StepOutcome {
 }
 
 /** Labels that a file states, with no real call behind them. */
-export function labelsGiven(held: Label[]): Labels {
-  return Object.fromEntries(held.map((label) => [label, { call: 'given', tool: 'an earlier tool' }]));
+export function labelsGiven(carried: Label[]): Labels {
+  return Object.fromEntries(carried.map((label) => [label, { call: 'given', tool: 'an earlier tool' }]));
 }
 
 function withoutRules(policy: Policy, name: string, skip: string[] = []): Policy {
@@ -139,8 +139,7 @@ export class Simulation {
     if (step.preview !== undefined)
       outcome.labels.push(...this.#screen(tool, step.preview, decision.args, question).labels);
     if (value === undefined) return outcome;
-    const structured = tool.origin === 'mcp' && isObject(value) ? (value.structuredContent ?? null) : value;
-    if (tool.checkResult?.(structured).length) return { ...outcome, result: { value, trust: 'blocked' } };
+    if (offSchema(tool, value)) return { ...outcome, result: { value, trust: 'blocked' } };
     const { trust, labels, visible = value } = this.#screen(tool, value, decision.args, question);
     const { sets } = vouchedBy(tool, visible, { ...question, args: decision.args });
     return {
@@ -209,7 +208,7 @@ export class Simulation {
     args: JsonObject,
     question: Question,
   ): { trust: Trust; labels: Label[]; visible?: Json } {
-    const { caller, now, facts = {}, labels: held } = question;
+    const { caller, now, facts = {}, labels: carried } = question;
     const vouched = (text: string, set: string): boolean =>
       own(this.#sets, set)?.some((one) => memberOf(one) === memberOf(text)) ?? false;
     const setting = {
@@ -220,14 +219,11 @@ export class Simulation {
       vouched,
       trusted: (text: string) => this.#trusts(text),
     };
-    const { actions, stripHidden } = classifyResult(tool, value, setting, held);
-    const sensitive: Label[] = actions.has('sensitive') ? ['sensitive'] : [];
-    if (actions.has('blocked')) return { trust: 'blocked', labels: [] };
-    const visible = stripHidden ? visiblePart(value) : undefined;
-    if (actions.has('dual_llm')) return { trust: 'dual_llm', labels: sensitive, visible };
-    const untrusted =
-      actions.has('untrusted') || (tool.scan && scanForInjection(scannedText(value, visible)).length > 0);
-    const labels: Label[] = untrusted ? ['untrusted', ...sensitive] : sensitive;
-    return { trust: labels[0] ?? 'safe', labels, visible };
+    const { actions, stripHidden } = classifyResult(tool, value, setting, carried);
+    const visible = stripHidden && !actions.has('blocked') ? visiblePart(value) : undefined;
+    return {
+      ...trustOf(actions, tool.scan && scanForInjection(scannedText(value, visible)).length > 0),
+      visible,
+    };
   }
 }

@@ -33,6 +33,7 @@ export interface Loaded {
   definitions: Definition[];
   modulePath?: string;
   moduleText?: string;
+  processEnv: NodeJS.ProcessEnv;
 }
 
 /** Lets a manifest that uses the database of `dev` be read while none runs. It names a socket that is not there. */
@@ -83,7 +84,7 @@ export async function readManifest(file: string, options: LoadOptions = {}): Pro
     files.push(path);
     options.onInclude?.(path);
   };
-  const read = await readSource(file, { ...options, onInclude });
+  const read = { ...(await readSource(file, { ...options, onInclude })), processEnv: process.env };
   const { parsed } = read;
   const baseDir = dirname(resolve(file));
   const privatePaths = [...files, ...(dataDir ? [resolve(dataDir)] : [])];

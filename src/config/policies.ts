@@ -1,13 +1,14 @@
 import type { Stats } from 'node:fs';
 import { stat } from 'node:fs/promises';
 import { LRUCache } from 'lru-cache';
-import type { Logger } from 'pino';
+import type { Log } from '../masking/log.js';
 import { compilePolicy } from '../policy/compile/index.js';
 import { hashOf, type JsonObject } from '../policy/values/json.js';
 import { joinFiles } from '../policy/manifest/join.js';
 import { parseManifest } from '../policy/manifest/parse.js';
-import type { DiscoveredTool, Policy } from '../policy/policy.js';
-import type { Targets } from '../policy/call/binding.js';
+import type { DiscoveredTool, Policy, Purpose } from '../policy/policy.js';
+import { bindingOf, differences, movesAmong, type Binding, type Difference } from '../policy/call/binding.js';
+import { unacceptedAmong } from '../store/calls/target-moves.js';
 import type { CallRow } from '../store/calls/calls.js';
 import { discoveredTools } from '../store/catalogue.js';
 import { saveManifest, storedManifest } from '../store/manifests.js';
@@ -17,7 +18,7 @@ import { readManifest, type Loaded, type LoadOptions } from './load.js';
 export interface PoliciesOptions extends Pick<LoadOptions, 'env' | 'definitions' | 'dataDir'> {
   file: string;
   store: Store;
-  log: Logger;
+  log: Log;
   /** Throws to refuse a policy that this process could not enforce, such as one whose sandbox is missing. */
   check?: (policy: Policy) => Promise<void>;
 }
@@ -97,11 +98,22 @@ export class Policies {
     }
   }
 
-  /** Where a call was judged to go. For what an earlier release did not record, there is only its manifest to say. */
-  async targetsOf({ targets, tool, policyVersion = '' }: CallRow): Promise<Targets> {
-    const parts = Object.keys(this.current.tools.get(tool)?.targets ?? {});
-    if (targets && parts.every((part) => part in targets)) return targets;
-    return { ...(await this.at(policyVersion))?.tools.get(tool)?.targets, ...targets };
+  /** What a call is bound to. For what an earlier release did not record, there is only its manifest to say. */
+  async bindingOf(call: CallRow): Promise<Binding> {
+    const binding = bindingOf(call, { args: call.args, preview: call.preview?.value });
+    const then =
+      binding.version < 3 ? (await this.at(call.policyVersion ?? ''))?.tools.get(call.tool) : undefined;
+    return { ...binding, targets: { ...then?.targets, ...binding.targets } };
+  }
+
+  /** How `now` differs from what a call is bound to, less the moves that an operator has accepted. */
+  async changesTo(call: CallRow, now: Binding, purposes?: Purpose[]): Promise<Difference[]> {
+    const found = differences(await this.bindingOf(call), now, purposes);
+    const moves = await unacceptedAmong(this.options.store, call, movesAmong(found));
+    return [
+      ...moves.map((move) => ({ in: 'target' as const, ...move })),
+      ...found.filter((one) => one.in !== 'target'),
+    ];
   }
 
   async #compileEarlier(version: string): Promise<Policy | undefined> {

@@ -67,7 +67,7 @@ function watchOver(pid: number, signal: NodeJS.Signals): () => Promise<unknown> 
  * Holds a command back until a line arrives on its input. If we die before we have recorded it and set a
  * watcher on it, no line comes, and it never runs.
  */
-function heldBack(command: [string, ...string[]]): [string, ...string[]] {
+function behindGate(command: [string, ...string[]]): [string, ...string[]] {
   if (process.platform === 'win32') return command;
   return ['/bin/sh', '-c', 'read _ && exec "$@" </dev/null', 'sh', ...command];
 }
@@ -84,7 +84,7 @@ export async function startChild(options: ChildOptions): Promise<Child> {
   const log = fs.openSync(logFile, tooLong ? 'w' : 'a', 0o600);
   const offset = fs.fstatSync(log).size;
   const inherited = Object.entries(process.env).filter(([key]) => INHERITED.test(key));
-  const [file, ...args] = heldBack(command);
+  const [file, ...args] = behindGate(command);
   const child = spawn(file, args, {
     ...options.user,
     cwd: options.cwd,

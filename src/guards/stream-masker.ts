@@ -16,14 +16,14 @@ const OPENINGS = DETECTORS.map(({ kind, start, body }) => ({
   pattern: new RegExp(start + unfinished(body.source), `g${body.flags}`),
 }));
 
-/** Past this many held characters, look again only when they have grown by a quarter: linear, not square. */
+/** Past this many buffered characters, look again only when they have grown by a quarter: linear, not square. */
 const LONG_HOLD = 512;
 
 /** Masks a stream exactly as its whole text would be masked, holding back only what may yet be a match. */
 export function createStreamMasker(kinds: readonly DataKind[]): StreamMasker {
   const openings = OPENINGS.filter(({ kind }) => kinds.includes(kind));
   const found = new Set<DataKind>();
-  // `text` is the held text, after the `sent` characters that patterns look back at.
+  // `text` is the buffered text, after the `sent` characters that patterns look back at.
   let [text, sent, nextLook] = ['', 0, 0];
 
   function firstOpening(): number {

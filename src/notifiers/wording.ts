@@ -12,7 +12,7 @@ const TITLES: Record<NoticeKind, string> = {
   in_doubt: 'A call is in doubt',
   undo_failed: 'An undo failed',
   budget_low: 'A budget is nearly spent',
-  call_delayed: 'A call is held up',
+  call_delayed: 'A call is delayed',
   loop_broken: 'An agent was stopped in a loop',
   'call.finished': 'A call has finished',
   tool_changed: 'A tool has changed',

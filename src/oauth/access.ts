@@ -77,18 +77,18 @@ export async function accessFor(
     const account = await findAccount(store, service, owner);
     const grant = account && openGrant(store, account);
     if (!account || !grant) return undefined;
-    const held = { account, grant };
+    const access = { account, grant };
     const usable = (): boolean => grant.access !== rejected && Date.now() < (grant.expiresAt ?? Infinity);
-    if (usable() && (!grant.refresh || Date.now() < (grant.renewAt ?? Infinity))) return held;
+    if (usable() && (!grant.refresh || Date.now() < (grant.renewAt ?? Infinity))) return access;
 
     if (!grant.refresh) await forget(setting, account);
     else if (await claimRefresh(store, account, CLAIM_MS)) {
-      const fresh = await refresh(setting, held, grant.refresh).catch((error: unknown) => {
-        if (usable()) return held;
+      const fresh = await refresh(setting, access, grant.refresh).catch((error: unknown) => {
+        if (usable()) return access;
         throw error;
       });
       if (fresh) return fresh;
-    } else if (usable()) return held;
+    } else if (usable()) return access;
     else {
       const changed = async (): Promise<true | undefined> =>
         (await findAccount(store, service, owner))?.revision !== account.revision || undefined;

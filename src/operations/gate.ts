@@ -1,4 +1,4 @@
-import type { Logger } from 'pino';
+import type { Log } from '../masking/log.js';
 import type { Policies } from '../config/policies.js';
 import type { Settings } from '../config/settings.js';
 import type { Key } from '../store/sessions/keys.js';
@@ -14,7 +14,7 @@ export interface Gate {
   store: Store;
   policies: Policies;
   workflows: Workflows;
-  log: Logger;
+  log: Log;
 }
 
 /** Whose token a request carries. */
@@ -44,7 +44,7 @@ export type Handlers<Names extends OperationName> = {
   [Name in Names]: (input: Parsed<Name>, context: RequestContext) => Promise<Output<Name>>;
 };
 
-/** No one request is held longer than this. */
+/** No one request waits longer than this. */
 export const LONGEST_WAIT_MS = 120_000;
 
 /** The keys whose sessions an issuer reaches. */

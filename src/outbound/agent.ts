@@ -1,13 +1,24 @@
-import { Agent, ProxyAgent, type Dispatcher } from 'undici';
+import { Agent, ProxyAgent, Dispatcher } from 'undici';
 import { namesProxy, proxyFor } from './proxy-settings.js';
 
 const BAD_PROXY = 'TOOLGATE_BAD_PROXY';
+const NO_PASS = new Error('the request has no pass');
+
+/** Leave to send one request, now. */
+export interface Pass {
+  /** True once, and only while the look that gave it is fresh. */
+  use(): boolean;
+  /** Looks again. Rejects if nothing more may be sent. */
+  renew(): Promise<void>;
+}
 
 /** Connections to the outside world, through the proxy that `HTTP_PROXY`, `HTTPS_PROXY` and `NO_PROXY` choose. */
 export class OutboundAgent extends Agent {
   readonly #proxies = new Map<string, ProxyAgent>();
 
-  constructor(private readonly limits: Pick<Agent.Options, 'headersTimeout' | 'bodyTimeout'> = {}) {
+  constructor(
+    private readonly limits: Pick<Agent.Options, 'headersTimeout' | 'bodyTimeout' | 'maxResponseSize'> = {},
+  ) {
     super(limits);
   }
 
@@ -15,6 +26,39 @@ export class OutboundAgent extends Agent {
     const uri = proxyFor(new URL(String(options.origin)), process.env);
     if (uri === undefined || this.destroyed) return super.dispatch(options, handler);
     return this.#proxy(uri).dispatch({ ...this.limits, ...options }, handler);
+  }
+
+  /** Resolves when a connection to the URL's origin is open, with its tunnel and its handshake done. It sends no request. */
+  async connectTo({ origin }: URL): Promise<void> {
+    await this.#asking(() => false)
+      .request({ origin, path: '/', method: 'GET' })
+      .catch((error: Error) => (error === NO_PASS ? undefined : Promise.reject(error)));
+  }
+
+  /** Makes a request that leaves only on a fresh pass, whatever it has to wait for inside the HTTP client. */
+  async withPass<T>(pass: Pass, send: (dispatcher: Dispatcher) => Promise<T>): Promise<T> {
+    for (; ; await pass.renew()) {
+      try {
+        return await send(this.#asking(() => pass.use()));
+      } catch (error) {
+        if (error !== NO_PASS && (error as Error).cause !== NO_PASS) throw error;
+      }
+    }
+  }
+
+  /** undici tells a handler just before it writes the first byte. A throw there drops the request, and keeps the socket. */
+  #asking(mayLeave: () => boolean): Dispatcher {
+    const dispatch: Dispatcher['dispatch'] = (options, handler) => {
+      const hooks = handler as Record<string, (...given: unknown[]) => void>;
+      const name = handler.onRequestStart ? 'onRequestStart' : 'onConnect';
+      const told = hooks[name]?.bind(handler);
+      hooks[name] = (...given) => {
+        if (!mayLeave()) throw NO_PASS;
+        told?.(...given);
+      };
+      return this.dispatch(options, handler);
+    };
+    return Object.assign(new Dispatcher(), { dispatch });
   }
 
   /** Ends every connection. */
@@ -29,7 +73,7 @@ export class OutboundAgent extends Agent {
       throw Object.assign(new Error(message), { code: BAD_PROXY });
     }
     // Plain HTTP is forwarded and not tunnelled: many proxies allow CONNECT only to port 443.
-    const proxy = this.#proxies.get(uri) ?? new ProxyAgent({ uri, proxyTunnel: false });
+    const proxy = this.#proxies.get(uri) ?? new ProxyAgent({ ...this.limits, uri, proxyTunnel: false });
     this.#proxies.set(uri, proxy);
     return proxy;
   }

@@ -6,6 +6,8 @@ import { inspectSchema } from '../store/migrate.js';
 import { rotateSecret, type Rotation } from '../store/secret/rotate.js';
 import { openStore } from '../store/store.js';
 import { credentialsFile, credentialsIn, keepCredentials, newCredentials } from './dev-credentials.js';
+import { redactorFor } from '../config/known-secrets.js';
+import { maskedLog } from '../masking/log.js';
 import { createLog } from './log.js';
 
 type Database = Pick<Settings, 'databaseUrl' | 'schema' | 'secret' | 'previousSecret'>;
@@ -27,7 +29,8 @@ async function refuseEmpty({ databaseUrl, schema = DEFAULT_SCHEMA }: Database): 
 
 export async function rotateDeployment(database: Database, onProgress?: OnProgress): Promise<Rotation> {
   await refuseEmpty(database);
-  const store = await openStore({ ...database, log: createLog('warn') });
+  const log = maskedLog(createLog('warn'), () => redactorFor({ settings: database }, undefined));
+  const store = await openStore({ ...database, log });
   return rotateSecret(store, onProgress).finally(() => store.close());
 }
 

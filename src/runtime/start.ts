@@ -2,6 +2,8 @@ import type { Logger } from 'pino';
 import type { Gate } from '../operations/gate.js';
 import { directTransport } from '../operations/perform.js';
 import { Toolgate } from '../client/toolgate.js';
+import { redactorFor } from '../config/known-secrets.js';
+import { maskedLog } from '../masking/log.js';
 import { Policies } from '../config/policies.js';
 import type { Settings } from '../config/settings.js';
 import type { GatewayOptions } from '../gateway/app.js';
@@ -50,7 +52,9 @@ export async function startToolgate(
   settings: Settings,
   options: StartOptions = {},
 ): Promise<RunningToolgate> {
-  const { log = createLog(), definitions, dataDir } = options;
+  const { definitions, dataDir } = options;
+  let inForce: Policies | undefined;
+  const log = maskedLog(options.log ?? createLog(), () => redactorFor({ settings }, inForce?.current));
   const { temporal = {} } = settings;
   const closers: (() => Promise<unknown>)[] = [];
   let stopping: Promise<void> | undefined;
@@ -79,6 +83,7 @@ export async function startToolgate(
       dataDir,
       check: hosting?.checkPolicy,
     });
+    inForce = policies;
     closers.push(() => policies.close());
 
     const missing = await ensureSearchAttributes(temporal);

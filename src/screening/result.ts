@@ -1,9 +1,11 @@
 import type { Label, Labels, ScopeInput } from '../policy/context/scope.js';
-import type { Call } from '../policy/call/call.js';
+import type { Masked, Redactor } from '../masking/redactor.js';
+import type { Call, CallError } from '../policy/call/call.js';
+import { callError } from '../policy/call/refusals.js';
 import type { Json } from '../policy/values/json.js';
 import { withoutMedia } from '../policy/context/media.js';
 import type { Policy, Tool } from '../policy/policy.js';
-import { classifyResult } from '../policy/context/classify-result.js';
+import { classifyResult, trustOf } from '../policy/context/classify-result.js';
 import { joinAnswers, VouchedAnswers, type Sets, type Vouched } from '../policy/context/vouches.js';
 import { scannedText, visiblePart } from '../policy/context/hidden-text.js';
 import { summarize } from './quarantine.js';
@@ -11,7 +13,7 @@ import { scanResult } from './scan.js';
 
 export interface Screening {
   screened: {
-    value: Json;
+    value: Masked<Json>;
     trust: NonNullable<Call['trust']>;
     flags: string[];
     summary?: string;
@@ -28,7 +30,7 @@ export interface Screening {
 export interface Said {
   policy: Policy;
   tool: Tool;
-  value: Json;
+  value: Masked<Json>;
   labels: Labels;
   /** Looks up what the result rules read. */
   setting(): Promise<Omit<ScopeInput, 'trusted' | 'vouched'>>;
@@ -38,8 +40,11 @@ export interface Said {
   request?: () => Promise<string>;
 }
 
+/** In place of a rule's id, for an answer that no rule could read. */
+export const UNREADABLE = 'unreadable_answer';
+
 /** A value that is kept on record and never shown to the agent, so it brings no label. */
-export function withheld(value: Json, rule: string, problem?: string): Screening {
+export function withheld(value: Masked<Json>, rule: string, problem?: string): Screening {
   return { screened: { value, trust: 'blocked', flags: [] }, labels: [], rule, problem };
 }
 
@@ -87,16 +92,44 @@ export async function screenResult(said: Said): Promise<Screening> {
       if ('withheld' in answer) return withheld(value, rule, answer.withheld);
       return {
         screened: { value, trust: 'dual_llm', flags: [], summary: answer.summary, visible },
-        labels: actions.has('sensitive') ? ['sensitive'] : [],
+        labels: trustOf(actions, false).labels,
         rule,
       };
     }
     const flags = tool.scan ? await scanResult(policy.manifest, scannedText(value, visible)) : [];
-    const labels: Label[] = [];
-    if (actions.has('untrusted') || flags.length > 0) labels.push('untrusted');
-    if (actions.has('sensitive')) labels.push('sensitive');
-    return { screened: { value, trust: labels[0] ?? 'safe', flags, visible }, labels, rule };
+    const { trust, labels } = trustOf(actions, flags.length > 0);
+    return { screened: { value, trust, flags, visible }, labels, rule };
   } catch (error) {
     return withheld(value, 'result_policy', (error as Error).message);
   }
+}
+
+/** What the caller is told in place of a result that is withheld. */
+export function errorFor(callId: string, { screened, rule, problem }: Screening): CallError | undefined {
+  if (screened.trust !== 'blocked') return undefined;
+  if (rule !== 'output_schema' && rule !== UNREADABLE)
+    return callError('result_withheld', 'The tool ran, but policy withholds its result.', { rule });
+  const why = rule === UNREADABLE ? problem : "it does not fit the tool's result schema";
+  return callError('invalid_result', `The tool ran, but its result is withheld: ${why}.`, {
+    error_id: callId,
+  });
+}
+
+interface Answered extends Pick<Screening, 'labels' | 'vouches'> {
+  state: 'succeeded' | 'failed';
+  changes: { error?: CallError; fault?: Masked<string>; result: Screening['screened'] };
+  data: { result_rule: string; flags?: string[] };
+}
+
+/** How a screened result ends its call. An effect counts as executed whatever is wrong with its result. */
+export function endingFor(
+  { id, sideEffect }: { id: string; sideEffect?: string },
+  screening: Screening,
+  redact: Redactor,
+): Answered {
+  const { screened: result, labels, vouches, rule, problem } = screening;
+  const error = errorFor(id, screening);
+  const state = error?.code === 'invalid_result' && sideEffect === 'read' ? 'failed' : 'succeeded';
+  const data = { result_rule: rule, flags: result.flags.length > 0 ? result.flags : undefined };
+  return { state, changes: { error, fault: redact(problem), result }, labels, vouches, data };
 }

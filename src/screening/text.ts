@@ -145,7 +145,7 @@ export function screenOutput(config: GuardConfig, text: string, support: Support
   );
 }
 
-/** Whether a reply must be held until its end, for `screenOutput`. If not, `createOutputMasker` does it all. */
+/** Whether a reply must be buffered until its end, for `screenOutput`. If not, `createOutputMasker` does it all. */
 export function outputNeedsWholeText({ output }: TextGuards): boolean {
   return (
     Object.values(output.personal_data).includes('block') ||
@@ -163,7 +163,7 @@ export function outputNeedsWholeText({ output }: TextGuards): boolean {
 export interface OutputMasker {
   /** Takes the next piece of the reply and gives back what may be sent on now, which may be nothing. */
   push(delta: string): string;
-  /** Ends the reply and gives back what was still held. */
+  /** Ends the reply and gives back what was still buffered. */
   flush(): string;
   reasons(): string[];
 }

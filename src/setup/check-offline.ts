@@ -1,6 +1,6 @@
 import { z } from 'zod';
-import { lookUpFacts } from '../activities/admit/facts.js';
-import type { Dispatcher } from '../activities/dependencies.js';
+import { lookUpFacts } from '../dispatch/facts.js';
+import type { Dispatcher } from '../dispatch/credentials.js';
 import { labelsGiven } from '../authoring/simulation.js';
 import { unknownName } from '../authoring/rules.js';
 import { principalSchema, setsSchema } from '../authoring/scenario.js';
@@ -17,7 +17,7 @@ import type { Policy } from '../policy/policy.js';
 import { appearsIn } from '../policy/context/provenance.js';
 import { answersFrom } from '../policy/context/vouches.js';
 import type { Session } from '../store/sessions/sessions.js';
-import { Backends } from '../tools/backends.js';
+import { Backends } from '../dispatch/backends.js';
 import { realPathsOf } from '../tools/real-path.js';
 
 const LINES = 'write one JSON object on each line';
@@ -134,11 +134,11 @@ export class OfflineChecker {
       scopes: rest.scopes ?? given.scopes ?? [],
       narrowedTo: given.tools ? [given.tools] : [],
     };
-    const held = {
+    const carried = {
       sensitive: given.sensitive,
       untrusted: given.untrusted ?? (given.safe === false && !given.sensitive),
     };
-    const labels = labelsGiven(LABELS.filter((label) => held[label]));
+    const labels = labelsGiven(LABELS.filter((label) => carried[label]));
     const question: Question = {
       caller: session,
       tool,

@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import pg from 'pg';
-import type { Logger } from 'pino';
+import type { Log } from '../masking/log.js';
 import { sever } from '../postgres/pool.js';
 
 /** `detail` is set only when the change was made in this process. */
@@ -27,7 +27,7 @@ export class Bus {
   constructor(
     private readonly connection: pg.ClientConfig,
     private readonly channel: string,
-    private readonly log: Logger,
+    private readonly log: Log,
     private readonly onLost: () => void,
   ) {}
 

@@ -66,7 +66,7 @@ export class Keyring {
     return this.check().retired;
   }
 
-  get everHeld(): DerivedKeys[] {
+  get everUsed(): DerivedKeys[] {
     return this.#accepted(() => true);
   }
 
@@ -92,7 +92,7 @@ export class Keyring {
 
   /** Any retired secret counts. Only for what must outlast a rotation, and would gain a forger nothing. */
   verifyLasting(signature: unknown, use: Use, ...parts: Part[]): boolean {
-    return signedByAny(this.everHeld, signature, use, parts);
+    return signedByAny(this.everUsed, signature, use, parts);
   }
 
   /** Encrypts `text` so that it opens only with the same `context`. List a column that keeps it in `SEALED_COLUMNS`. */
@@ -105,7 +105,7 @@ export class Keyring {
    * counts, so that nothing is lost which a stalled process stores after a rotation.
    */
   open(sealed: string, context: string): string {
-    return openWithAny(this.everHeld, sealed, context);
+    return openWithAny(this.everUsed, sealed, context);
   }
 
   /** As `open`, for a value that comes back from outside, in a cookie or a link: a retired secret does not count. */

@@ -2,7 +2,7 @@ import { readdirSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import pg from 'pg';
-import type { Logger } from 'pino';
+import type { Log } from '../masking/log.js';
 import { connectChecked } from './connection.js';
 
 const FOLDER = fileURLToPath(new URL('./migrations', import.meta.url));
@@ -67,7 +67,7 @@ export async function inspectSchema(client: pg.ClientBase, schema: string): Prom
 }
 
 /** Brings the schema up to date. Safe when several processes start at once. */
-export async function migrate(connection: pg.ClientConfig, schema: string, log: Logger): Promise<void> {
+export async function migrate(connection: pg.ClientConfig, schema: string, log: Log): Promise<void> {
   const client = await connectChecked({ ...connection, query_timeout: undefined }, schema);
   try {
     await client.query('set statement_timeout = 0');

@@ -148,14 +148,14 @@ const audit: Stage = async ({ store, before, dryRun, removed, problems }, after)
   const lane = Number(laneText);
   const nextLane = lane + 1 < AUDIT_LANES ? String(lane + 1) : undefined;
   const { rows, next, signer, ...checked } = await checkRange(store, lane, seq ? { seq, hash } : undefined);
-  const [limits] = await store.query<{ tallied: string; held: string[] }>(
-    `select seq as tallied, array(select id from calls c where id = any($2) and ${UNSETTLED}) as held
+  const [limits] = await store.query<{ tallied: string; unsettled: string[] }>(
+    `select seq as tallied, array(select id from calls c where id = any($2) and ${UNSETTLED}) as unsettled
      from tallied where lane = $1`,
     [lane, [...new Set(rows.flatMap(({ at, callId }) => (callId && at < before ? callId : [])))]],
   );
-  const held = new Set<string | undefined>(limits?.held);
+  const unsettled = new Set<string | undefined>(limits?.unsettled);
   const stop = rows.findIndex(
-    (row) => row.at >= before || held.has(row.callId) || Number(row.seq) > Number(limits?.tallied ?? 0),
+    (row) => row.at >= before || unsettled.has(row.callId) || Number(row.seq) > Number(limits?.tallied ?? 0),
   );
   const old = stop < 0 ? rows : rows.slice(0, stop);
   const last = old.at(-1);

@@ -1,5 +1,5 @@
 import type pg from 'pg';
-import type { Logger } from 'pino';
+import type { Log } from '../masking/log.js';
 import { READ_ONLY } from '../postgres/outage.js';
 import { WatchedPool } from '../postgres/pool.js';
 import { signNewLog } from './audit/log.js';
@@ -19,7 +19,7 @@ export interface StoreOptions {
   schema?: string;
   /** Default 20. */
   maxConnections?: number;
-  log: Logger;
+  log: Log;
 }
 
 export type { Tx };

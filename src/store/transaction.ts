@@ -5,7 +5,7 @@ import type { Keyring } from './keyring.js';
 
 export interface Tx extends Db {
   /** Written at the end of this transaction: the change and its record commit together or not at all. */
-  audit(entry: AuditEntry): void;
+  audit<Event extends AuditEntry['event']>(entry: AuditEntry<Event>): void;
   /** Announced once this transaction has committed. */
   announce(topic: string, detail?: unknown): void;
 }

@@ -14,7 +14,7 @@ import {
   resourceFromAttributes,
 } from '@opentelemetry/resources';
 import { BasicTracerProvider, BatchSpanProcessor, type SpanExporter } from '@opentelemetry/sdk-trace-base';
-import type { Logger } from 'pino';
+import type { Log } from '../masking/log.js';
 
 export type SpanKind = 'SERVER' | 'INTERNAL' | 'CLIENT';
 export type Attributes = Record<string, string | undefined>;
@@ -31,7 +31,7 @@ export interface Exporter {
 const WARN_EVERY_MS = 60_000;
 
 /** A collector that is down must not go unnoticed, nor fill the log. */
-function warningOnFailure(exporter: SpanExporter, log: Logger): SpanExporter {
+function warningOnFailure(exporter: SpanExporter, log: Log): SpanExporter {
   let quietUntil = 0;
   return {
     shutdown: () => exporter.shutdown(),
@@ -47,7 +47,7 @@ function warningOnFailure(exporter: SpanExporter, log: Logger): SpanExporter {
 }
 
 /** Registers nothing globally, so an application that embeds Toolgate keeps its own OpenTelemetry set-up. */
-export async function openExporter(protocol: 'http/protobuf' | 'http/json', log: Logger): Promise<Exporter> {
+export async function openExporter(protocol: 'http/protobuf' | 'http/json', log: Log): Promise<Exporter> {
   const { OTLPTraceExporter } = await (protocol === 'http/json'
     ? import('@opentelemetry/exporter-trace-otlp-http')
     : import('@opentelemetry/exporter-trace-otlp-proto'));

@@ -1,5 +1,5 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
-import type { Logger } from 'pino';
+import type { Log } from '../masking/log.js';
 import { statusOf } from '../policy/call/lifecycle.js';
 import type { CallRow } from '../store/calls/calls.js';
 import type { Store } from '../store/store.js';
@@ -10,7 +10,7 @@ const exporters = new WeakMap<Store, Exporter>();
 const active = new AsyncLocalStorage<{ exporter: Exporter; traceparent?: string }>();
 
 /** Exports the spans of whatever works on `store`, if the standard variables ask. Returns what flushes and stops it. */
-export async function startTracing(store: Store, log: Logger): Promise<() => Promise<void>> {
+export async function startTracing(store: Store, log: Log): Promise<() => Promise<void>> {
   const setting = (name: string): string => process.env[`OTEL_${name}`]?.trim().toLowerCase() ?? '';
   const otlp = (name: string): string =>
     setting(`EXPORTER_OTLP_TRACES_${name}`) || setting(`EXPORTER_OTLP_${name}`);

@@ -1,9 +1,8 @@
 import { resolve } from 'node:path';
-import { hiddenFiles, type ActionOf, type Invocation } from './invocation.js';
+import { hiddenFiles, type ActionOf, type Invocation, type Line, type Opened } from './invocation.js';
 import { jsonText } from './json-text.js';
-import { describeError, type Outcome } from './outcome.js';
-import { outcomeOfJson } from './results.js';
-import { runIsolated } from './sandbox/function.js';
+import { describeError, outcomeOfJson, type Outcome } from './outcome.js';
+import { openIsolated } from './sandbox/function.js';
 
 async function attempt(work: () => unknown): Promise<Outcome> {
   try {
@@ -18,17 +17,19 @@ async function attempt(work: () => unknown): Promise<Outcome> {
   }
 }
 
-export function runFunction(
+const lineTo = (work: () => unknown): Line => ({ kind: 'open', send: () => attempt(work) });
+
+export function openFunction(
   { definition, purpose, sandbox }: ActionOf<'function'>,
   invocation: Invocation,
-): Promise<Outcome> {
-  const { policy, args, result = null, context } = invocation;
+): Opened | Promise<Opened> {
+  const { policy, args, result = null, context, afterwards } = invocation;
   if (sandbox && sandbox !== 'none') {
     const { signal, ...plain } = context;
     const { baseDir, manifest } = policy;
     const hide = hiddenFiles(policy);
     const modulePath = resolve(baseDir, manifest.module ?? '');
-    return runIsolated({
+    return openIsolated({
       modulePath,
       tool: definition.name,
       action: purpose,
@@ -38,19 +39,17 @@ export function runFunction(
       baseDir,
       hide,
       signal,
+      afterwards,
     });
   }
   // A copy, so that a tool which changes its arguments cannot change what is on record.
-  return attempt(() =>
+  return lineTo(() =>
     definition[purpose]?.(structuredClone(args), { facts: {}, preview: null, ...context, result }),
   );
 }
 
-export function runLookup(
-  { definition }: ActionOf<'lookup'>,
-  { args, context }: Invocation,
-): Promise<Outcome> {
-  return attempt(async () => {
+export function openLookup({ definition }: ActionOf<'lookup'>, { args, context }: Invocation): Line {
+  return lineTo(async () => {
     const copy = structuredClone(args);
     const value = await definition.lookup(
       definition.arguments ? definition.arguments.parse(copy) : copy,

@@ -3,7 +3,8 @@ import type { Scope } from '../policy/cel/expression.js';
 import type { ToolContext } from '../policy/define.js';
 import type { Json, JsonObject } from '../policy/values/json.js';
 import type { Action, Policy, Purpose } from '../policy/policy.js';
-import type { Fault, Outcome } from './outcome.js';
+import type { Pass } from '../outbound/agent.js';
+import type { Outcome } from './outcome.js';
 
 /** One dispatch to a back end. */
 export interface Invocation {
@@ -16,18 +17,15 @@ export interface Invocation {
   preview?: Json;
   /** For a run or an undo: which of its attempts this is, counting from 1. */
   attempt?: number;
-  /** For a SQL write: change nothing, but find out whether any attempt up to this one committed, and see that none still can. */
+  /** For a back end that `settles`: change nothing, but find out whether any attempt up to this one committed, and see that none still can. */
   fence?: true;
-  /** For a service with `oauth`: the caller's token, and a key that is the same for as long as their account stays connected. */
-  account?: { key: string; token: string };
+  /** The OAuth token to send, of an account or of the API's own client. */
+  bearer?: string;
+  /** With an account's token: a key that is the same for as long as that account stays connected. */
+  account?: string;
   context: ToolContext;
-  /** Takes a credential that the back end obtained by itself, such as an access token, and masks it from then on, or with `own` in this outcome. */
-  mask(secret: string, own?: boolean): void;
-  /**
-   * For a run: ask this after any wait on the way to the tool, and with `again` before a request is repeated. If it gives an
-   * outcome, send nothing and return that. It is `unread` when the switches could not be read.
-   */
-  heldBack?: (again: boolean) => Promise<({ kind: 'failed'; unread?: boolean } & Fault) | undefined>;
+  /** Has the door run `tidy` when the exchange is over, however it ends. */
+  afterwards: (tidy: () => unknown) => void;
   /** What the action's templates and parameters can name. */
   scope: Scope;
   timeoutMs: number;
@@ -35,6 +33,23 @@ export interface Invocation {
   traceparent?: string;
   /** When the context's signal aborts, in milliseconds. */
   deadline: number;
+}
+
+/** A back end's `open` does all the waiting, and sends nothing. It gives the way to send, or why there is none. */
+export type Opened = Line | Outcome;
+
+export interface Line {
+  kind: 'open';
+  /** Sends one request, with no wait before it. A client that may still have to connect shows it the `pass`. */
+  send(pass: Pass): Promise<Outcome | Again>;
+}
+
+/** The answer calls for another request, as a redirect does. That one goes through the door too. */
+export interface Again {
+  kind: 'again';
+  open(): Promise<Opened>;
+  /** Set when the other side has started work, so that stopping now leaves the outcome unknown. */
+  begun?: true;
 }
 
 export type ActionOf<Kind extends Action['kind']> = Extract<Action, { kind: Kind }>;

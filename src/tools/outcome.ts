@@ -1,8 +1,12 @@
+import { parseExact } from '../policy/values/exact-json.js';
+import { MAX_RESULT_DEPTH } from '../policy/values/size-limits.js';
+import type { CallError } from '../policy/call/call.js';
+import type { Signs } from '../outbound/status.js';
 import type { Json } from '../policy/values/json.js';
 
 export const MAX_RESULT_BYTES = 16 * 1024 * 1024;
 
-export interface Fault {
+export interface Fault extends Signs {
   code: 'tool_error' | 'timeout' | 'unavailable' | 'resource_limit';
   /** The tool's own words for the model. Screened like a result before the model sees them. */
   said?: string;
@@ -14,22 +18,16 @@ export interface Fault {
   unsent?: true;
   /** Set when the back end's own record shows that no earlier attempt had an effect either. */
   neverRan?: boolean;
-  /** Set when the other side was away or too busy to answer, so that the same request may work later. */
-  outage?: true;
   /** Set on a time-out with no sign that the tool was at work: the way to it was slow, and not the tool. */
   unreached?: true;
-  /** How long the other side asked to be left alone. */
-  retryAfterMs?: number;
-  /** Set when the other side said "too many requests". */
-  throttled?: true;
-  /** Set when the other side refused the credentials. */
-  unauthorized?: true;
+  /** Set when the door stopped it: why, for the caller. */
+  stopped?: CallError;
 }
 
 /** What a back end knows after one dispatch. Back ends return this and do not throw. */
-export type Outcome =
+export type Outcome<Value = Json> =
   /** `untrimmed` is the whole answer, for the undo to read, when `value` is only a part of it. */
-  | { kind: 'done'; value: Json; untrimmed?: Json }
+  | { kind: 'done'; value: Value; untrimmed?: Json }
   /** It ran, but what it answered is too large or cannot be read. With `cutOff`, asking again may bring the answer. */
   | { kind: 'unreadable'; reason: string; untrimmed?: Json; cutOff?: true }
   /** It certainly had no effect, or it said that it failed. */
@@ -45,3 +43,30 @@ export function describeError(error: unknown): string {
 /** Network errors that can only arise before any byte of a request has left. "Host unreachable" can come later too. */
 export const NEVER_SENT =
   /^(ECONNREFUSED|ENOTFOUND|EAI_AGAIN|UND_ERR_CONNECT_TIMEOUT|UND_ERR_INVALID_ARG)$|CERT/;
+
+export function problemOf(outcome: Exclude<Outcome, { kind: 'done' }>): string {
+  return outcome.kind === 'unreadable'
+    ? `the answer cannot be read: ${outcome.reason}`
+    : outcome.detail.slice(0, 20_000);
+}
+
+/** Set when a fact, a preview or a hook gave no answer. Asking again does no harm, so a server's error counts too. */
+export function outageIn(outcome: Outcome): { retryAfterMs?: number } | undefined {
+  const away = outcome.kind === 'unknown' || (outcome.kind === 'failed' && outcome.outage);
+  if (away) return { retryAfterMs: outcome.retryAfterMs };
+  return outcome.kind === 'unreadable' && outcome.cutOff ? {} : undefined;
+}
+
+/** What the tool answered, with nothing masked or trimmed. It is for an undo alone. */
+export function wholeAnswer({ value, untrimmed }: Extract<Outcome, { kind: 'done' }>): Json {
+  return untrimmed === undefined ? value : untrimmed;
+}
+
+/** The JSON that a tool gave, with no number rounded. Undefined text stands for a value that had no JSON form. */
+export function outcomeOfJson(text: string | undefined): Outcome {
+  if (text === undefined) return { kind: 'unreadable', reason: 'it cannot be written as JSON' };
+  if (Buffer.byteLength(text) > MAX_RESULT_BYTES)
+    return { kind: 'unreadable', reason: 'it is over the limit of 16 MiB' };
+  const parsed = parseExact(text, MAX_RESULT_DEPTH, 'output');
+  return parsed.ok ? { kind: 'done', value: parsed.value } : { kind: 'unreadable', reason: parsed.problem };
+}

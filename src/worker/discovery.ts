@@ -1,5 +1,5 @@
 import type { Dependencies } from '../activities/dependencies.js';
-import { ambientSecrets } from '../activities/execute/secrets.js';
+import { masked } from '../config/known-secrets.js';
 import { isObject } from '../policy/values/json.js';
 import { catalogueName } from '../policy/actions/mcp-names.js';
 import type { Policy } from '../policy/policy.js';
@@ -9,7 +9,6 @@ import { recordTrouble } from '../store/mcp-troubles.js';
 import type { Workflows } from '../temporal/workflows.js';
 import type { ListedTool } from '../tools/mcp/connection.js';
 import type { Watcher } from '../tools/mcp/upstream.js';
-import { createScrubber } from '../tools/scrub.js';
 import type { Repeating } from './repeat.js';
 import { listingToken } from './listing-account.js';
 import { SHARED_ACCOUNTS_TOPIC } from '../store/accounts/accounts.js';
@@ -55,10 +54,9 @@ export async function startDiscovery(deps: Dependencies, workflows: Workflows): 
       return held;
     },
     found(trouble) {
-      const scrub = createScrubber(ambientSecrets(deps, policies.current));
       const told = trouble && {
         state: trouble.state,
-        reason: excerpt(scrub(trouble.reason).replace(/\s+/g, ' '), 2500),
+        reason: excerpt(masked(deps, trouble.reason).replace(/\s+/g, ' '), 2500),
       };
       if (told && logged.get(server) !== told.reason)
         log.warn({ server, ...told }, 'an MCP server cannot be used');

@@ -1,6 +1,6 @@
 import { accessFor } from '../oauth/access.js';
 import type { Dependencies } from '../activities/dependencies.js';
-import { remember } from '../activities/execute/secrets.js';
+import { alwaysMask } from '../masking/redactor.js';
 import { servicesOf } from '../policy/actions/services.js';
 import type { Bearer } from '../tools/mcp/remote.js';
 import type { Policy } from '../policy/policy.js';
@@ -14,6 +14,6 @@ export function listingToken({ store, env }: Dependencies, policy: Policy, serve
     const service = servicesOf(policy).get(server);
     const access =
       service?.kind === 'mcp' && (await accessFor({ store, env, policy, service }, undefined, { rejected }));
-    return access ? remember(access.grant.access) : undefined;
+    return access ? alwaysMask(access.grant.access) : undefined;
   };
 }

@@ -1,10 +1,10 @@
 import { NativeConnection, Runtime, type LogLevel } from '@temporalio/worker';
-import type { Logger } from 'pino';
+import type { Log } from '../masking/log.js';
 
 let installed = false;
 
 /** The worker's connection class, with Temporal's logs sent to `log` and its signal handlers left to the caller. */
-export function nativeConnector(log: Logger): typeof NativeConnection {
+export function nativeConnector(log: Log): typeof NativeConnection {
   if (installed) return NativeConnection;
   installed = true;
   const write = (level: LogLevel, message: string, meta: Record<string, unknown> = {}): void => {

@@ -1,5 +1,5 @@
 import type { Dependencies } from '../activities/dependencies.js';
-import { routeNotices, sumUpHeldAlerts } from '../store/notices/routing.js';
+import { routeNotices, sumUpMutedAlerts } from '../store/notices/routing.js';
 import { markDispatched, waitingNotices, type NoticeRow } from '../store/notices/notices.js';
 import type { Workflows } from '../temporal/workflows.js';
 import { repeat, type Repeating } from './repeat.js';
@@ -25,7 +25,7 @@ export function startNotifying(deps: Dependencies, workflows: Workflows): Repeat
 
   let stopped = false;
   const dispatching = repeat(deps, 'notices', EVERY_MS, async () => {
-    await sumUpHeldAlerts(store, policies.current.manifest.notifications);
+    await sumUpMutedAlerts(store, policies.current.manifest.notifications);
     while (!stopped) {
       const waiting = await waitingNotices(store, BATCH);
       if (waiting.length === 0) return;

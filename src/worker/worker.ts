@@ -1,15 +1,16 @@
 import type { NativeConnection } from '@temporalio/worker';
-import type { Logger } from 'pino';
-import { HeadStarts } from '../activities/admit/head-start.js';
+import type { Log } from '../masking/log.js';
+import { HeadStarts } from '../activities/head-start.js';
 import type { Dependencies } from '../activities/dependencies.js';
 import { createActivities } from '../activities/index.js';
-import { Slots } from '../activities/execute/slots.js';
+import { judgeEarly } from '../activities/judge/admit.js';
+import { Slots } from '../dispatch/slots.js';
 import { Health } from '../activities/health.js';
 import type { Policies } from '../config/policies.js';
 import type { Settings } from '../config/settings.js';
 import type { Store } from '../store/store.js';
 import type { Workflows } from '../temporal/workflows.js';
-import { Backends } from '../tools/backends.js';
+import { Backends } from '../dispatch/backends.js';
 import { startDiscovery } from './discovery.js';
 import { startNotifying } from './notices.js';
 import { startPolling, type Polling } from './polling.js';
@@ -24,7 +25,7 @@ export interface WorkerParts {
   policies: Policies;
   workflows: Workflows;
   connection: NativeConnection;
-  log: Logger;
+  log: Log;
   taskQueues: string[];
 }
 
@@ -57,7 +58,11 @@ export async function startWorker({
     env: settings.env ?? process.env,
   };
   const activities = createActivities(deps);
-  workflows.onEagerStart = (id) => deps.headStarts.begin(deps, id);
+  workflows.onEagerStart = (id) =>
+    deps.headStarts.begin(
+      id,
+      deps.health.run(0, () => judgeEarly(deps, id)),
+    );
   const { namespace, dataConverter } = workflows.client.options;
   const discovery = await startDiscovery(deps, workflows);
   let fail: (error: unknown) => void;

@@ -13,7 +13,7 @@ export function showProgress(next: Next): string {
   if (workflowInfo().typedSearchAttributes.get(STATUS) !== status)
     upsertSearchAttributes([{ key: STATUS, value: status }]);
   const words =
-    'summary' in next ? next.summary : `${next.afterMs ? 'held up; then ' : ''}${DOING[next.step]}`;
+    'summary' in next ? next.summary : `${next.afterMs ? 'delayed; then ' : ''}${DOING[next.step]}`;
   // The UI renders Markdown, and a summary quotes arguments; an indented block stays text.
   setCurrentDetails(`    ${words}`);
   return words;

@@ -9,14 +9,14 @@ import { checkAgain, read, recordUndoAndExecute, validateAuthorizeAndPreview } f
 /**
  * One tool call, from the model's proposal to its effect. Paths are under src/activities/.
  *
- * 1. Validate the arguments, and authorize them against facts   admit/judge-call.ts
- * 2. Preview the effect                                         admit/judge-call.ts
+ * 1. Validate the arguments, and authorize them against facts   judge/judge-call.ts
+ * 2. Preview the effect                                         judge/judge-call.ts
  * 3. Wait for approval; silence cancels                         approve/count-vote.ts, approve/deadline.ts
- * 4. Check again that what was approved still holds             approve/check-again.ts
- * 5. Record the undo, with the claim to run                     execute/claim.ts
- * 6. Execute, with at most one effect                           execute/execute.ts
+ * 4. Check again that what was approved still holds             judge/admit.ts
+ * 5. Record the undo, with the claim to run                     execute/attempt.ts
+ * 6. Execute, with at most one effect                           execute/execute.ts, and ../dispatch/door.ts
  *
- * A call that needs an account which is not connected waits for that too, and is then judged again (connect/wait.ts).
+ * A call that needs an account which is not connected waits for that too, and is then judged again (judge/account.ts).
  * Each step commits to the ledger and answers with what comes next, so a step that is repeated, or a
  * workflow that is started again, picks the call up where it stands.
  */

@@ -4,6 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import pg from 'pg';
 import { scopeOf } from '../../src/policy/cel/expression.js';
 import { diagnose } from '../../src/setup/doctor.js';
+import { STOPPED, through } from '../support/dispatch.js';
 import { SqlBackend } from '../../src/tools/sql/backend.js';
 import { startTarget } from '../support/dispatch.js';
 import { createDatabase, startPgBouncer, startRelay, withUrl } from '../support/postgres.js';
@@ -84,19 +85,18 @@ function run(query: string, options = {}) {
     timeoutMs = 25_000,
     ...more
   } = options;
-  const { key = randomUUID(), role, connections = 10, ...invocation } = more;
+  const { key = randomUUID(), role, connections = 10, look, ...invocation } = more;
   const params = values.map((value) => ({ source: 'value', evaluate: () => ({ ok: true, value }) }));
-  return backend.run(
-    { kind: 'sql', query, params, mode, maxRows, database: { url, role, max_connections: connections } },
-    {
-      args: {},
-      scope: scopeOf([]),
-      timeoutMs,
-      deadline: Date.now() + timeoutMs,
-      context: { idempotencyKey: key, signal: AbortSignal.timeout(timeoutMs) },
-      ...invocation,
-    },
-  );
+  const action = {
+    kind: 'sql',
+    query,
+    params,
+    mode,
+    maxRows,
+    database: { url, role, max_connections: connections },
+  };
+  const open = (given) => backend.open(action, { ...given, args: {}, scope: scopeOf([]), ...invocation });
+  return through(open, { timeoutMs, look, context: { idempotencyKey: key } });
 }
 
 beforeAll(async () => {
@@ -328,8 +328,6 @@ test('a write that waits for a connection is not made after its kill switch', as
     async () =>
       (await stack.sql(`select from calls where tool = 'queued' and state = 'executing'`)).length === 2,
   );
-  // A wait that is over at once needs no second look at the switches.
-  await sleep(300);
   await stack.operator.disable({ tool: 'queued' });
   await holder.end();
   expect([(await first).status, (await second).status]).toEqual(['succeeded', 'denied']);
@@ -344,16 +342,15 @@ test('nor is one that waits inside PgBouncer', async () => {
     await run('select 1', { url: pooler.url, mode: 'read' });
     await holder.connect();
     await holder.query('begin');
-    const held = { kind: 'failed', code: 'unavailable' };
     let switchedOff = false;
     const write = run(`insert into log values ('behind a pooler')`, {
       url: pooler.url,
-      heldBack: async () => (switchedOff ? held : undefined),
+      look: async () => (switchedOff ? STOPPED : undefined),
     });
     await sleep(300);
     switchedOff = true;
     await holder.query('rollback');
-    expect(await write).toBe(held);
+    expect(await write).toEqual(STOPPED);
     expect(await count(`log where name = 'behind a pooler'`)).toBe(0);
     expect((await run('select 1', { url: pooler.url, mode: 'read' })).kind).toBe('done');
   } finally {

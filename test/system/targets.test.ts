@@ -82,7 +82,8 @@ const ROLE_RECORDS = [
   ['', ''],
   [
     ', also for a call of 0.2.0, which recorded none',
-    `update calls set targets = targets::jsonb - 'run database role' - 'undo database role' where id = $1`,
+    `update calls set targets = targets::jsonb - 'run database role' - 'undo database role'
+       - 'run connection settings' - 'undo connection settings' where id = $1`,
   ],
 ];
 const names = async (schema) =>

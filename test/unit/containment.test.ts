@@ -13,7 +13,7 @@ import {
 } from '../../src/policy/arguments/guards.js';
 import { createCodec, decodeForUi, encodeForUi, parseCodecKeys } from '../../src/temporal/codec.js';
 import { realPathOf } from '../../src/tools/real-path.js';
-import { createScrubber } from '../../src/tools/scrub.js';
+import { createScrubber } from '../../src/masking/secrets.js';
 
 const baseDir = fs.realpathSync(fs.mkdtempSync(join(tmpdir(), 'guards-test-')));
 

@@ -3,8 +3,8 @@ import { once } from 'node:events';
 import { createServer } from 'node:http';
 import { jest } from '@jest/globals';
 import Provider from 'oidc-provider';
-import { Backends } from '../../src/tools/backends.js';
-import { dispatch, json, startTarget } from '../support/dispatch.js';
+import { Backends } from '../../src/dispatch/backends.js';
+import { dispatch, json, startTarget, STOPPED } from '../support/dispatch.js';
 import { policyWith } from '../support/policy.js';
 
 const SECRET = 'p+ss/w:rd 100%&more';
@@ -134,10 +134,9 @@ describe('an authorization server', () => {
   ])('that gives %s once a switch has come lets no write follow', async (_, switchAt) => {
     other.answer = (_, response) => json(response, 200, { access_token: `token-${other.requests.length}` });
     api.answer = (_, response) => json(response, 401, {});
-    const stopped = { kind: 'failed', code: 'unavailable', detail: 'a switch came' };
-    const heldBack = async () => (other.requests.length >= switchAt ? stopped : undefined);
-    const outcome = await caller(other.url, { heldBack })();
-    expect([api.requests.length, outcome]).toEqual([switchAt - 1, stopped]);
+    const look = async () => (other.requests.length >= switchAt ? STOPPED : undefined);
+    const outcome = await caller(other.url, { look })();
+    expect([api.requests.length, outcome]).toEqual([switchAt - 1, STOPPED]);
   });
 
   test('that hangs fails the write, which is not in doubt', async () => {

@@ -1,7 +1,7 @@
 import { brotliCompressSync, deflateRawSync, deflateSync, gzipSync } from 'node:zlib';
 import fc from 'fast-check';
-import { lookUpFacts } from '../../src/activities/admit/facts.js';
-import { Backends } from '../../src/tools/backends.js';
+import { lookUpFacts } from '../../src/dispatch/facts.js';
+import { Backends } from '../../src/dispatch/backends.js';
 import { dispatch, json, startTarget } from '../support/dispatch.js';
 import { callerWith, policyWith } from '../support/policy.js';
 

@@ -4,9 +4,10 @@ import { createServer } from 'node:http';
 import { text } from 'node:stream/consumers';
 import { createMcpHandler, inputRequired, Server } from '@modelcontextprotocol/server';
 import { McpBackend } from '../../src/tools/mcp/backend.js';
-import { callUpstream } from '../../src/tools/mcp/call.js';
+import { openUpstream } from '../../src/tools/mcp/call.js';
 import { outage } from '../../src/tools/mcp/trouble.js';
 import { Upstream } from '../../src/tools/mcp/upstream.js';
+import { STOPPED, through } from '../support/dispatch.js';
 import { eventually, startService } from '../support/service.js';
 
 /** `ignores` says which requests never get an answer. Calls are answered once `together` of them are open. */
@@ -100,17 +101,18 @@ test.concurrent('a call is not sent if its switch came during the handshake', as
   let switchedOff = false;
   const ignores = ({ method }) => void (switchedOff ||= method === 'initialize');
   await withServer({ ignores }, async ({ upstream, calls }) => {
-    const held = { kind: 'failed', code: 'unavailable' };
-    const context = { signal: AbortSignal.timeout(30_000) };
-    const invocation = { context, args: {}, timeoutMs: 30_000, heldBack: async () => switchedOff && held };
-    expect(await callUpstream(upstream, { server: 'test', upstreamName: 'act' }, invocation)).toBe(held);
+    const open = (given) =>
+      openUpstream(
+        upstream,
+        { server: 'test', upstreamName: 'act' },
+        { ...given, policy: { manifest: {} }, args: {} },
+      );
+    expect(await through(open, { look: async () => (switchedOff ? STOPPED : undefined) })).toEqual(STOPPED);
     expect(calls).toEqual([]);
   });
 });
 
 describe('a call that its server has put off or refused', () => {
-  const stopped = { kind: 'failed', code: 'unavailable', outage: true };
-
   /** `act` has its effect only in a request that goes on from an earlier one. `refuses` answers a call with 401. */
   async function withBusyServer(refuses, body) {
     const seen = { putOff: 0, effects: 0 };
@@ -140,9 +142,9 @@ describe('a call that its server has put off or refused', () => {
     const backend = new McpBackend();
     const policy = { manifest: { mcp_servers: { test: { url: `${service.url}/mcp`, headers: {} } } } };
     const call = (upstreamName, more) =>
-      backend.run(
-        { server: 'test', upstreamName },
-        { policy, context: { signal: AbortSignal.timeout(30_000) }, args: {}, timeoutMs: 30_000, ...more },
+      through(
+        (given) => backend.open({ server: 'test', upstreamName }, { ...given, policy, args: {}, ...more }),
+        more,
       );
     await body(call, seen).finally(() => backend.close().then(service.stop));
   }
@@ -152,7 +154,7 @@ describe('a call that its server has put off or refused', () => {
       () => false,
       async (call, seen) => {
         const { kind } = await call('act', {
-          heldBack: async (again) => again && seen.putOff > 0 && stopped,
+          look: async () => (seen.putOff > 0 ? STOPPED : undefined),
         });
         expect([kind, seen]).toEqual(['unknown', { putOff: 1, effects: 0 }]);
       },
@@ -164,10 +166,11 @@ describe('a call that its server has put off or refused', () => {
       () => false,
       async (call, seen) => {
         const effectsWhenAsked = [];
-        const heldBack = async (again) =>
-          again && effectsWhenAsked.push(seen.effects) === 1 && { ...stopped, unread: true };
-        const { kind } = await call('act', { heldBack });
-        expect([kind, effectsWhenAsked, seen.effects]).toEqual(['done', [0, 0], 1]);
+        const unread = { ...STOPPED, stopped: undefined };
+        const look = async () =>
+          seen.putOff > 0 && effectsWhenAsked.push(seen.effects) === 1 ? unread : undefined;
+        const { kind } = await call('act', { look });
+        expect([kind, effectsWhenAsked, seen.effects]).toEqual(['done', [0, 0, 0], 1]);
       },
     ),
   );
@@ -179,8 +182,8 @@ describe('a call that its server has put off or refused', () => {
       let refresh;
       const refuses = async ({ authorization }) => tokens.push(authorization) === 1 && refresh();
       await withBusyServer(refuses, async (call) => {
-        refresh = () => call('look', { account: { key: 'ann', token: 'new' } });
-        const outcome = await call('act', { account: { key: 'ann', token: 'old' } });
+        refresh = () => call('look', { account: 'ann', bearer: 'new' });
+        const outcome = await call('act', { account: 'ann', bearer: 'old' });
         expect([tokens, outcome]).toMatchObject([['Bearer old'], { kind: 'failed', unauthorized: true }]);
       });
     },

@@ -2,7 +2,7 @@ import { readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { parse, stringify } from 'yaml';
 import { writeManifest } from '../../src/setup/init/write-manifest.js';
-import { Backends } from '../../src/tools/backends.js';
+import { Backends } from '../../src/dispatch/backends.js';
 import { dispatch, json, startTarget } from '../support/dispatch.js';
 import { ask, policyOf } from '../support/policy.js';
 import { project } from '../support/project.js';

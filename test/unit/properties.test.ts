@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import fc from 'fast-check';
 import { argumentReader } from '../../src/policy/arguments/read.js';
-import { digestOf } from '../../src/policy/call/call.js';
+import * as binding from '../../src/policy/call/binding.js';
 import { compileExpression, scopeOf } from '../../src/policy/cel/expression.js';
 import { parseExact } from '../../src/policy/values/exact-json.js';
 import { matches } from '../../src/policy/decide/grants.js';
@@ -434,3 +434,7 @@ describe('fuzzing', () => {
     );
   });
 });
+
+function digestOf({ id, args, preview, ...tool }) {
+  return binding.digestOf(id, binding.bindingOf(tool, { args, preview }));
+}

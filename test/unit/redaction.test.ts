@@ -1,6 +1,6 @@
 import { csvLine } from '../../src/cli/csv.js';
 import { revealed } from '../../src/notifiers/wording.js';
-import { summaryOf } from '../../src/store/audit/redaction.js';
+import { summaryOf } from '../../src/masking/summary.js';
 
 describe('a summary', () => {
   const args = { cents: 'lots', cvv: '737' };

@@ -7,8 +7,9 @@ import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { sandboxSchema } from '../../src/policy/manifest/sandbox.js';
 import { underDocker } from '../../src/tools/sandbox/docker.js';
-import { runIsolated } from '../../src/tools/sandbox/function.js';
-import { checkSandbox, runCommand } from '../../src/tools/sandbox/run.js';
+import { through } from '../support/dispatch.js';
+import { openIsolated } from '../../src/tools/sandbox/function.js';
+import { checkSandbox, openCommand } from '../../src/tools/sandbox/run.js';
 
 // Every program here ends by itself within seconds and a few hundred megabytes, even if no cap holds.
 const dist = (path) => new URL(`../../dist/${path}`, import.meta.url).href;
@@ -58,9 +59,11 @@ function sleeper() {
 /** Runs `body` in a worker of its own, which has loaded Toolgate and then done `setUp`. */
 function worker(setUp, body, prefix = []) {
   const script = `
-    import { runCommand, checkSandbox } from '${dist('tools/sandbox/run.js')}';
+    import { throughDoor } from '${dist('dispatch/door.js')}';
+    import { openCommand, checkSandbox } from '${dist('tools/sandbox/run.js')}';
     import { sandboxSchema } from '${dist('policy/manifest/sandbox.js')}';
-    const run = (job) => runCommand({ ...job, sandbox: sandboxSchema.parse(job.sandbox), signal: AbortSignal.timeout(60000) });
+    const run = (job) => throughDoor({ timeoutMs: 60000, deadline: Date.now() + 60000 }, (signal, afterwards) =>
+      openCommand({ ...job, sandbox: sandboxSchema.parse(job.sandbox), signal, afterwards }));
     ${setUp};
     console.log(JSON.stringify(await (${body})));`;
   const [program, ...args] = [...prefix, process.execPath, '--input-type=module'];
@@ -71,7 +74,11 @@ function worker(setUp, body, prefix = []) {
 
 const jobOf = (argv, sandbox = {}, more = {}) => ({ argv, output: 'text', sandbox, baseDir, ...more });
 const run = (argv, sandbox = {}, more = {}) =>
-  runCommand({ signal: AbortSignal.timeout(60_000), ...jobOf(argv, sandboxSchema.parse(sandbox), more) });
+  through(
+    ({ signal, afterwards }) =>
+      openCommand({ signal, afterwards, ...jobOf(argv, sandboxSchema.parse(sandbox), more) }),
+    { timeoutMs: 60_000 },
+  );
 const sh = (script) => ['sh', '-c', script];
 const node = (script) => ['node', '-e', script];
 const printed = (stdout) => ({ kind: 'done', value: expect.objectContaining({ stdout }) });
@@ -554,3 +561,7 @@ describe('an isolated TypeScript tool', () => {
     expect(other.seen).toEqual([]);
   });
 });
+
+function runIsolated(call) {
+  return through(({ afterwards }) => openIsolated({ ...call, afterwards }), { timeoutMs: 60_000 });
+}

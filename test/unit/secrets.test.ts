@@ -1,6 +1,6 @@
-import { problemOf } from '../../src/activities/execute/invoke.js';
+import { problemOf } from '../../src/tools/outcome.js';
 import { defineTool } from '../../src/policy/define.js';
-import { Backends } from '../../src/tools/backends.js';
+import { Backends } from '../../src/dispatch/backends.js';
 import { Connection } from '../../src/tools/mcp/connection.js';
 import { LocalTransport } from '../../src/tools/mcp/local.js';
 import { z } from 'zod';

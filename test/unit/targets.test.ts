@@ -1,10 +1,14 @@
-import { definitionOf } from '../../src/activities/approve/remember.js';
 import { defineTool, z } from '../../src/index.js';
 import { compilePolicy } from '../../src/policy/compile/index.js';
 import { hashOf } from '../../src/policy/values/json.js';
 import { parseManifest } from '../../src/policy/manifest/parse.js';
-import { movesBetween } from '../../src/policy/call/binding.js';
+import { bindingOf, definitionOf, differences } from '../../src/policy/call/binding.js';
 import { policyOf, policyWith } from '../support/policy.js';
+
+const movesBetween = (from, to, purposes) =>
+  differences(bindingOf({ targets: from }), bindingOf({ targets: to }), purposes);
+/** What 0.2.0 would have remembered an approval under. */
+const asOf020 = (targets) => definitionOf(bindingOf({ fingerprint: 'f', targets }), 2);
 
 const SQL = `{ version: 1, databases: { default: { url: '\${DB}' } }, tools: [{ name: t, run: { sql: { query: 'select 1' } } }] }`;
 const SPLIT = SQL.replace('${DB}', 'postgres://app:${DB}@db/shop');
@@ -158,8 +162,8 @@ test.each([
   );
   expect(movesBetween(from, to).length > 0).toBe(moved);
   // Any other tool keeps the approvals that 0.2.0 remembered.
-  const then = Object.fromEntries(Object.entries(from).filter(([part]) => part !== 'run addresses'));
-  expect(definitionOf({ fingerprint: 'f', targets: from }) === hashOf(['f', then])).toBe(!moved);
+  const then = Object.fromEntries(Object.entries(from).filter(([part]) => !/addresses|settings/.test(part)));
+  expect(asOf020(from) === hashOf(['f', then])).toBe(!moved);
 });
 
 test('an undo that names both an argument and a fact reads the argument, with a warning', () => {
@@ -212,7 +216,7 @@ test.each([
 
 test('an approval that 0.2.0 remembered holds for a database with no role, and for no role that it is given', () => {
   const DB = 'postgres://app@db/shop';
-  const now = (manifest) => definitionOf({ fingerprint: 'f', targets: targetsOf(manifest, { DB }) });
+  const now = (manifest) => asOf020(targetsOf(manifest, { DB }));
   const then = hashOf(['f', { run: DB }]);
   expect(now(SQL)).toBe(then);
   expect(now(SQL.replace("'${DB}'", "'${DB}', role: clerk"))).not.toBe(then);

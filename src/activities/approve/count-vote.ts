@@ -1,4 +1,5 @@
 import { asOffered } from '../../policy/arguments/offered-schema.js';
+import { bindingOf } from '../../policy/call/binding.js';
 import type { Approval, CallError } from '../../policy/call/call.js';
 import { canonicalJson, own, type JsonObject } from '../../policy/values/json.js';
 import { callError } from '../../policy/call/refusals.js';
@@ -13,13 +14,14 @@ import {
 import { moveCall, OVERDUE_MS, StaleCall, type CallRow, type Changes } from '../../store/calls/calls.js';
 import type { CallContext } from '../../store/calls/context.js';
 import { about, endCall } from '../../store/calls/end-call.js';
-import { summaryOf } from '../../store/audit/redaction.js';
+import { summaryOf } from '../../masking/summary.js';
 import type { Tx } from '../../store/store.js';
 import type { Vote } from '../../workflows/messages.js';
-import { judgeCall } from '../admit/judge-call.js';
+import { judgeCall } from '../judge/judge-call.js';
 import type { Dependencies } from '../dependencies.js';
-import { approvalFor, audienceOf, auditData, decideUnderLock, isPermitted } from '../admit/verdict.js';
-import { rememberIfAsked } from './remember.js';
+import { approvalFor, ask, audienceOf, auditData, decideUnderLock, isPermitted } from '../judge/verdict.js';
+import { standingVotes, whyAskAgain } from '../judge/verdict.js';
+import { rememberIfAsked } from '../judge/remembered.js';
 
 /** Rolls back the transaction of an edit, so that the call stays just as it was. */
 class EditRefused extends Error {
@@ -86,17 +88,6 @@ function isEdit({ policies }: Dependencies, call: CallRow, { content }: Ballot):
   return !read?.ok || canonicalJson(read.args) !== canonicalJson(call.args);
 }
 
-/** The votes that still stand. A key is revoked because it cannot be relied on, and neither can what it said. */
-export async function standingVotes(tx: Tx, call: CallRow, { votes }: Approval): Promise<Approval['votes']> {
-  const revoked = votes.length > 0 ? await revokedBallots(tx, call.id) : [];
-  const lost = votes.filter((vote) =>
-    revoked.some(({ approver, castAt }) => approver === vote.approver && castAt.toISOString() === vote.at),
-  );
-  for (const { approver } of lost)
-    tx.audit({ ...about(call), event: 'vote_withdrawn', actor: approver, data: { code: 'key_revoked' } });
-  return votes.filter((vote) => !lost.includes(vote));
-}
-
 async function withVote(tx: Tx, approval: Approval, ballot: Ballot): Promise<Approval> {
   if (!(await closeBallot(tx, ballot, { counted: true }))) throw new StaleCall(ballot.callId);
   const { approver, verdict, castAt, content } = ballot;
@@ -120,7 +111,7 @@ async function reject(tx: Tx, call: CallRow, ballot: Ballot): Promise<CallRow> {
     state: 'rejected',
     changes,
     actor: ballot.approver,
-    data: { comment: comment && summaryOf(comment) },
+    data: { comment: comment ? summaryOf(comment) : undefined },
   });
 }
 
@@ -136,7 +127,7 @@ async function approve(tx: Tx, call: CallRow, ballot: Ballot, edited: Changes = 
     key: principal && ballot.keyId,
     votes: approval.votes.length,
     quorum: approval.quorum,
-    comment: comment && summaryOf(comment),
+    comment: comment ? summaryOf(comment) : undefined,
   };
   tx.audit({ ...about(call), event: 'approved', actor: ballot.approver, rule: call.rule, data });
   if (!hasQuorum(approval)) return moveCall(tx, call, { ...edited, approval });
@@ -160,13 +151,14 @@ function changesFrom(call: CallRow, args: JsonObject): NonNullable<Approval['edi
     .filter(({ from, to }) => canonicalJson(from) !== canonicalJson(to));
 }
 
-/** An edit is judged from the start. It voids earlier votes and counts as the editor's. */
+/** An edit is judged from the start. It voids earlier votes and counts as the editor's, if the tool is as they were shown it. */
 async function edit(deps: Dependencies, context: CallContext, ballot: Ballot): Promise<CallRow> {
   const { call } = context;
   if (call.mode === 'handoff')
     throw new EditRefused(callError('blocked', 'A handoff can be approved or rejected, but not edited.'));
   const judgement = await judgeCall(deps, context, ballot.content.args);
   if ('fault' in judgement) throw new EditRefused(judgement.error);
+  const changed = await deps.policies.changesTo(call, bindingOf(judgement.tool ?? {}));
   return deps.store.transact(async (tx) => {
     const verdict = await decideUnderLock(tx, call, judgement);
     if (verdict.decision.verdict === 'deny') throw new EditRefused(verdict.decision.error);
@@ -184,6 +176,8 @@ async function edit(deps: Dependencies, context: CallContext, ballot: Ballot): P
     const objection = objectionTo(voterOf(ballot), { ...call, approval }, context.session.principal);
     if (objection) throw new EditRefused(objection.error);
     tx.audit({ ...about(call), event: 'edited', actor: ballot.approver, data: auditData(verdict) });
+    const again = whyAskAgain(tx, call, changed);
+    if (again) return ask(tx, { ...call, approval: await withVote(tx, approval, ballot) }, verdict, again);
     return approve(tx, call, ballot, {
       ...verdict.changes,
       rule: reasons[0]?.rule,

@@ -4,8 +4,8 @@ import type { CallContext } from '../../store/calls/context.js';
 import { about, endCall } from '../../store/calls/end-call.js';
 import { raise } from '../../store/notices/notices.js';
 import type { Dependencies } from '../dependencies.js';
-import { awaitedAccount } from '../../store/accounts/waits.js';
-import type { Progress } from '../delay.js';
+import { awaitedAccount } from '../../store/calls/phase.js';
+import type { Progress } from '../wait.js';
 
 /** Silence cancels. */
 export async function expire({ store }: Dependencies, { call }: CallContext): Promise<CallRow> {

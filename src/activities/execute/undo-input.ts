@@ -1,27 +1,32 @@
 import { test } from '../../policy/cel/expression.js';
 import { scopeFor } from '../../policy/context/scope.js';
 import { LookupError } from '../../policy/decide/judge.js';
-import { isObject, type Json, type JsonObject } from '../../policy/values/json.js';
-import type { CallRow } from '../../store/calls/calls.js';
-import { lookUpFacts } from '../admit/facts.js';
+import { type Json, type JsonObject } from '../../policy/values/json.js';
+import type { CallRow, Changes } from '../../store/calls/calls.js';
+import { lookUpFacts } from '../../dispatch/facts.js';
 import type { Dependencies } from '../dependencies.js';
-import { invoke, outageIn, problemOf, requestFor, wholeAnswer } from './invoke.js';
-import type { ToolInvocation } from './screen.js';
+import type { ToolInvocation } from '../../dispatch/checked.js';
+import { askTool } from '../../dispatch/dispatch.js';
+import { rowsIn } from '../../policy/actions/traits.js';
+import { describeUndo } from '../../policy/call/undoable.js';
+import { outageIn, problemOf, wholeAnswer } from '../../tools/outcome.js';
 
 // An undo needs values as they were, and those may hold a secret. So they are kept sealed, and shown to nobody.
+
+const NO_UNDO = { undo: undefined, undoState: undefined, undoInput: undefined };
 
 interface UndoInput {
   facts?: JsonObject;
   preview?: Json;
 }
 
-/** Fetches the facts and the preview that the tool's undo reads, and seals them. False if the undo's `when` is. Throws a `LookupError`. */
-export async function fetchUndoInput(
-  deps: Dependencies,
-  invocation: ToolInvocation,
-): Promise<string | undefined | false> {
+/** What puts the undo on record, with the facts and the preview that it reads. Throws a `LookupError` if it would lack one. */
+export async function prepareUndo(deps: Dependencies, invocation: ToolInvocation): Promise<Changes> {
   const { tool, callId, session, args } = invocation;
-  if (!tool.undo || (tool.undoReads.length === 0 && !tool.undoWhen)) return undefined;
+  const via = describeUndo(tool);
+  if (!via) return NO_UNDO;
+  const recorded = { undo: { via, attempt: 0 }, undoState: 'recorded', undoInput: undefined } as const;
+  if (tool.undoReads.length === 0 && !tool.undoWhen) return recorded;
   const found = await lookUpFacts(deps, invocation, tool.undoReads);
   // Not those that were only needed on the way: one of them could hide an argument of the same name.
   const input: UndoInput = {
@@ -29,7 +34,7 @@ export async function fetchUndoInput(
   };
   const readsPreview = tool.undoReads.includes('preview');
   if (readsPreview && tool.preview) {
-    const outcome = await invoke(deps, invocation, requestFor(tool, 'preview', tool.preview));
+    const outcome = await askTool(deps, invocation, 'preview');
     if (outcome.kind !== 'done') throw new LookupError('preview', problemOf(outcome), outageIn(outcome));
     input.preview = wholeAnswer(outcome);
   }
@@ -39,13 +44,13 @@ export async function fetchUndoInput(
     const holds = test(tool.undoWhen, scopeFor({ caller: session, args, now: Date.now(), values }, tool));
     // Its problem is not quoted: it may hold a fact's secret.
     if (typeof holds === 'object') throw new LookupError('undo.when', 'it cannot be evaluated');
-    if (!holds) return false;
+    if (!holds) return NO_UNDO;
   }
   if (lacksPreview) throw new LookupError('preview', 'the undo reads it, and the tool has none');
   // The undo would restore some of the rows, and be reported as done.
-  if (tool.preview?.kind === 'sql' && isObject(input.preview) && input.preview.truncated)
+  if (rowsIn(tool.preview, input.preview)?.partial)
     throw new LookupError('preview', 'the query gave more than `max_rows` rows');
-  return deps.store.keyring.seal(JSON.stringify(input), `${callId} undo input`);
+  return { ...recorded, undoInput: deps.store.keyring.seal(JSON.stringify(input), `${callId} undo input`) };
 }
 
 export function sealResult({ store }: Dependencies, callId: string, result: Json): string {

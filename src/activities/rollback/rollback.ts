@@ -7,9 +7,8 @@ import { raise } from '../../store/notices/notices.js';
 import { traceStep } from '../../telemetry/tracing.js';
 import type { RollbackActivities } from '../../workflows/messages.js';
 import type { Dependencies } from '../dependencies.js';
-import { supervised } from '../step.js';
-import { checkTicket } from '../ticket.js';
-import { undoDefinition } from './undo-definition.js';
+import { checkTicket, supervised } from '../step.js';
+import { checkUndo } from './undo-definition.js';
 import { undo } from './undo.js';
 
 export function rollbackActivities(deps: Dependencies): RollbackActivities {
@@ -19,13 +18,13 @@ export function rollbackActivities(deps: Dependencies): RollbackActivities {
       checkTicket(deps, ticket);
       const step = await nextStep(store, ticket.id);
       if (!step) return null;
-      const call = await getCall(store, step.callId);
-      const defined = call && (await undoDefinition(deps, call));
-      const tool = typeof defined === 'object' ? defined.tool : undefined;
+      const context = await loadCallContext(store, step.callId);
+      const checked = context && (await checkUndo(deps, context));
+      const tool = typeof checked === 'object' ? checked.invocation.tool : undefined;
       const taskQueue = tool?.taskQueue ?? Context.current().info.taskQueue;
       return {
         call: step.callId,
-        tool: call?.tool ?? '',
+        tool: context?.call.tool ?? '',
         timeoutMs: tool?.timeoutMs ?? 0,
         outageMs: tool?.outageMs ?? policies.current.manifest.defaults.outage_wait,
         taskQueue,

@@ -1,22 +1,21 @@
 import { isStoppable } from '../../policy/call/lifecycle.js';
 import { callError } from '../../policy/call/refusals.js';
 import { whyNotUndoable } from '../../policy/call/undoable.js';
-import { summaryOf } from '../../store/audit/redaction.js';
-import { moveCall, type CallRow, type UndoState } from '../../store/calls/calls.js';
+import { summaryOf } from '../../masking/summary.js';
+import { moveCall, type CallRow } from '../../store/calls/calls.js';
 import type { CallContext } from '../../store/calls/context.js';
 import { about, endCall } from '../../store/calls/end-call.js';
 import type { RollbackStep } from '../../store/calls/rollbacks.js';
 import { raise } from '../../store/notices/notices.js';
-import type { Outcome } from '../../tools/outcome.js';
+import { masked } from '../../config/known-secrets.js';
+import { phaseOf } from '../../store/calls/phase.js';
+import { problemOf, type Outcome } from '../../tools/outcome.js';
 import type { Dependencies } from '../dependencies.js';
-import { leaseFor, untilLost } from '../execute/claim.js';
-import { invocationOf } from '../execute/definition.js';
-import { invoke, problemOf, requestFor } from '../execute/invoke.js';
-import { pause, persistently } from '../execute/record-outcome.js';
-import { afterDoubt, LOST, mayResend, refusalLimit } from '../execute/resend.js';
+import { attempt, LOST, mayResend, untilLost } from '../execute/attempt.js';
+import { persistently } from '../execute/outcome.js';
 import { openUndoInput } from '../execute/undo-input.js';
-import { waitForUndoAccount } from '../connect/undo-wait.js';
-import { undoDefinition } from './undo-definition.js';
+import { waitForUndoAccount } from './account.js';
+import { checkUndo } from './undo-definition.js';
 
 export type UndoProgress =
   (Required<Pick<RollbackStep, 'outcome'>> & Pick<RollbackStep, 'reason'>) | { afterMs: number };
@@ -30,7 +29,8 @@ const IN_DOUBT = {
 /** Undoes one call at most once, under the same kind of claim as its effect. */
 export async function undo(deps: Dependencies, context: CallContext, actor: string): Promise<UndoProgress> {
   const { call } = context;
-  if (call.state === 'executing') return WAIT;
+  const phase = phaseOf(call).is;
+  if (phase === 'sending' || phase === 'unanswered') return WAIT;
   if (call.state === 'rolled_back') return { outcome: 'undone' };
   // It was being tried when the rollback was planned, had no effect, and must not have one afterwards.
   if (isStoppable(call.state)) {
@@ -38,64 +38,31 @@ export async function undo(deps: Dependencies, context: CallContext, actor: stri
     await deps.store.transact((tx) => endCall(tx, call, { state: 'cancelled', changes: { error }, actor }));
   }
   if (call.state === 'failed' || !call.executedAt) return { outcome: 'skipped' };
-  if (call.undoState === 'in_doubt') return IN_DOUBT;
+  if (phase === 'undo_in_doubt') return IN_DOUBT;
   const reason = whyNotUndoable(call);
   if (reason !== undefined || !call.undo) return { outcome: 'not_undoable', reason };
 
-  const resending = call.undoState === 'running';
-  if (resending && untilLost(deps, call) > 0) return WAIT;
-  const defined = await undoDefinition(deps, call);
-  const action = typeof defined === 'string' ? undefined : defined.tool.undo;
-  const account =
-    typeof defined === 'object' &&
-    action &&
-    (await waitForUndoAccount(deps, context, defined.policy, action));
-  if (account && 'afterMs' in account) return account;
-  if (typeof defined === 'string' || !action || account) {
-    const detail = account ? account.why : (defined as string);
+  const again = phase === 'undoing';
+  if (again && untilLost(deps, call) > 0) return WAIT;
+  const unsent = async (detail: string): Promise<UndoProgress> => {
     const ended = await record(
       deps,
       call,
-      { kind: resending ? 'unknown' : 'failed', code: 'unavailable', detail },
+      { kind: again ? 'unknown' : 'failed', code: 'unavailable', detail },
       actor,
     );
-    return resending || 'afterMs' in ended ? ended : { ...ended, reason: detail };
-  }
-  const { tool } = defined;
-  if (resending && !mayResend(tool.undoIsIdempotent, action, LOST, call.undo.attempt))
-    return record(
-      deps,
-      call,
-      { ...LOST, detail: 'an undo was claimed and never recorded an outcome' },
-      actor,
-    );
+    return again || 'afterMs' in ended ? ended : { ...ended, reason: detail };
+  };
+  const checked = await checkUndo(deps, context);
+  if (typeof checked === 'string') return unsent(checked);
+  const account = await waitForUndoAccount(deps, context, checked.invocation);
+  if (account) return 'why' in account ? unsent(account.why) : account;
+  if (again && !mayResend(checked, LOST)) return unsent('an undo was claimed and never recorded an outcome');
 
-  const input = openUndoInput(deps, call);
-  const { deadline, leaseUntil } = leaseFor(tool);
-  const attempt = call.undo.attempt + 1;
-  const claim = { undo: { ...call.undo, attempt }, undoState: 'running', leaseUntil } as const;
-  const claimed = await deps.store.transact((tx) => {
-    tx.audit({ ...about(call), event: 'undo_claimed', actor, data: { attempt, target: tool.targets.undo } });
-    return moveCall(tx, call, claim);
-  });
-  const fence = (resending && action.kind === 'sql') || undefined;
-  const request = { ...requestFor(tool, 'undo', action), ...input, deadline, attempt, fence };
-  const sent = await invoke(deps, invocationOf(context, defined), request);
-  const outcome = resending ? afterDoubt(sent) : sent;
-  if (outcome.kind === 'done' || outcome.kind === 'unreadable') return record(deps, claimed, outcome, actor);
-
-  // A failed undo loses nothing, since another rollback tries it again. So it waits no longer than an unapproved call.
-  const [limitMs, undoState] =
-    outcome.kind === 'failed'
-      ? ([refusalLimit(outcome, tool, false), 'recorded'] as const)
-      : ([
-          mayResend(tool.undoIsIdempotent, action, outcome, attempt) ? tool.outageMs : 0,
-          'running',
-        ] as const);
-  const outage = { cause: `its undo: ${problemOf(outcome)}`, retryAfterMs: outcome.retryAfterMs, limitMs };
-  const retryAt = new Date(Date.now() + (outcome.retryAfterMs ?? 0));
-  const waiting = await pause(deps, claimed, outage, { undoState, leaseUntil: retryAt });
-  return waiting ? { afterMs: waiting.afterMs ?? 0 } : record(deps, claimed, outcome, actor);
+  const made = await attempt(deps, checked, { again, actor, inputs: openUndoInput(deps, call) });
+  return 'waiting' in made
+    ? { afterMs: made.waiting.afterMs ?? 0 }
+    : record(deps, made.checked.call, made.answer, actor);
 }
 
 /** What an undo says goes to the audit log, redacted, and never to the agent. */
@@ -120,13 +87,13 @@ function record(
       );
       return { outcome: 'undone' };
     }
-    const undoState: UndoState = outcome.kind === 'failed' ? 'failed' : 'in_doubt';
+    const undoState = outcome.kind === 'failed' ? 'failed' : 'in_doubt';
     // The attempt that was given up for lost is this one, so what became of it is news.
-    const givenUp = call.undoState === 'in_doubt' && call.undo?.attempt === claimed.undo?.attempt;
+    const givenUp = phaseOf(call).is === 'undo_in_doubt' && call.undo?.attempt === claimed.undo?.attempt;
     if (call.revision !== claimed.revision && call.undoState !== undoState && !givenUp) return WAIT;
     if (call.undoState !== undoState) {
       await store.transact(async (tx) => {
-        await moveCall(tx, call, { undoState, delay: undefined, fault: problemOf(outcome) });
+        await moveCall(tx, call, { undoState, delay: undefined, fault: masked(deps, problemOf(outcome)) });
         tx.audit({ ...about(call), event: `undo_${undoState}`, actor, data: { code: outcome.code } });
         await raise(tx, {
           kind: 'undo_failed',

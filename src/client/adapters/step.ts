@@ -6,7 +6,7 @@ import type { Session } from '../session.js';
 export interface AdapterOptions {
   /** With `false`, a call that needs approval holds the tool open and the framework never pauses. Default `true`. */
   pause?: boolean;
-  /** How long a tool is held open for a decision, such as `30s`, before the model is told that it is still waiting. Default: until it is decided or lapses. */
+  /** How long a tool is kept open for a decision, such as `30s`, before the model is told that it is still waiting. Default: until it is decided or lapses. */
   wait?: string;
   /** Told of each call that waits for approval or has a `connect` link, perhaps more than once. Keep its id to `session.wait()` for it or `session.cancel()` it. */
   onPending?: (call: Call) => void | Promise<void>;

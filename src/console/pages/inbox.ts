@@ -4,7 +4,7 @@ import { request } from '../gateway.js';
 import { keepFresh } from '../live.js';
 import type { Visit } from '../page.js';
 import { Card } from '../review/card.js';
-import { holdTaps } from '../review/steady.js';
+import { ignoreTaps } from '../review/steady.js';
 import { isOpen } from '../status.js';
 
 async function waiting(pages: number): Promise<Inbox> {
@@ -55,7 +55,7 @@ export function inboxPage({ me, signal }: Visit): Promise<Child> {
     for (const [id, card] of cards) if (isDone(card)) cards.delete(id);
     list.replaceChildren();
     for (const { element } of cards.values()) place(list, element, true);
-    holdTaps();
+    ignoreTaps();
     summarize();
   });
   const more = button('Show more requests', () => {
@@ -88,7 +88,7 @@ export function inboxPage({ me, signal }: Visit): Promise<Child> {
         card.element.dataset.session = review.call.session;
         place(list, card.element, first);
         // It may have come into view just where a finger was about to land.
-        holdTaps(card.element);
+        ignoreTaps(card.element);
       }
     }
     const gone = [...cards].filter(([id, card]) => !listed.has(id) && !isDone(card));

@@ -9,7 +9,7 @@ import { isRecord } from '../values.js';
 import { details } from './details.js';
 import { editForm, type Typed } from './edit-form.js';
 import { standingOf } from './standing.js';
-import { holdTaps, tapsAreHeld } from './steady.js';
+import { ignoreTaps, tapsAreIgnored } from './steady.js';
 import { offerOf } from './terms.js';
 
 type Vote = Pick<Input<'decide'>, 'verdict' | 'args' | 'comment' | 'remember'>;
@@ -163,7 +163,7 @@ export class Card {
   }
 
   #redraw(): void {
-    holdTaps();
+    ignoreTaps();
     fill(this.#problem);
     this.#draw();
     this.element.focus({ preventScroll: true });
@@ -172,7 +172,7 @@ export class Card {
 
   #toggle(panel: Panel): void {
     this.#open = this.#open === panel ? undefined : panel;
-    holdTaps();
+    ignoreTaps();
     fill(this.#problem);
     this.#drawPanel();
     const opener = { edit: this.#edit, reject: this.#reject, remember: this.#remember }[panel];
@@ -245,7 +245,7 @@ export class Card {
   }
 
   async #vote(vote: Vote): Promise<void> {
-    if (this.#sending || (vote.verdict === 'approve' && tapsAreHeld(this.element))) return;
+    if (this.#sending || (vote.verdict === 'approve' && tapsAreIgnored(this.element))) return;
     const { id, digest } = this.#shown.call;
     const { may } = this.#latest;
     const height = this.element.offsetHeight;
@@ -273,7 +273,7 @@ export class Card {
     }
     this.#sending = false;
     this.#showNews();
-    if (this.element.offsetHeight !== height) holdTaps();
+    if (this.element.offsetHeight !== height) ignoreTaps();
     this.refresh();
   }
 }

@@ -2,7 +2,7 @@ const HOLD_MS = 600;
 const timers = new WeakMap<Element, number>();
 
 /** For when requests move, change or appear: a tap that was already on its way must not approve one. */
-export function holdTaps(within: Element = document.body): void {
+export function ignoreTaps(within: Element = document.body): void {
   clearTimeout(timers.get(within));
   within.classList.add('holding');
   timers.set(
@@ -11,6 +11,6 @@ export function holdTaps(within: Element = document.body): void {
   );
 }
 
-export function tapsAreHeld(element: Element): boolean {
+export function tapsAreIgnored(element: Element): boolean {
   return element.closest('.holding') !== null;
 }

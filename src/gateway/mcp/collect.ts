@@ -40,16 +40,16 @@ export async function callOrCollect(
   const { store } = gate;
   const session = sessionOf(actor);
   const deadline = Date.now() + ms;
-  const hold = (id: string, repeated = false): Promise<CallRow> =>
+  const wait = (id: string, repeated = false): Promise<CallRow> =>
     awaitCall(gate, id, (call) => finished(call) || Boolean(orUntil?.(call, repeated)), {
       ms: deadline - Date.now(),
       signal,
     });
-  const start = (wait: number): Promise<CallRow> => submit(gate, session, submission, { ms: wait, signal });
+  const start = (ms: number): Promise<CallRow> => submit(gate, session, submission, { ms, signal });
 
   if (submission.idempotencyKey !== undefined) {
     const call = await start(Math.max(ms, PROMPT_MS));
-    return { call: finished(call) ? call : await hold(call.id), repeated: false };
+    return { call: finished(call) ? call : await wait(call.id), repeated: false };
   }
 
   const { tool, args } = submission;
@@ -66,7 +66,7 @@ export async function callOrCollect(
     id = call.id;
   }
   await markUncollected(store, id, waiter);
-  const call = await hold(id, earlier !== undefined);
+  const call = await wait(id, earlier !== undefined);
   // It joined a call that was made in another way.
   if (call.id !== id) await markUncollected(store, call.id, waiter);
   if (signal?.aborted) await abandonWait(store, session.id, waiter);

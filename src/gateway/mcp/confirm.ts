@@ -6,7 +6,7 @@ import {
 } from '@modelcontextprotocol/server';
 import { isObject } from '../../policy/values/json.js';
 import type { CallRow } from '../../store/calls/calls.js';
-import { awaitedAccount } from '../../store/accounts/waits.js';
+import { awaitedAccount } from '../../store/calls/phase.js';
 
 const KEY = 'toolgate/confirm';
 

@@ -15,12 +15,12 @@ import { askToConfirm, openedLink, opensLinks, waitsForUser } from './confirm.js
 import { listTools, manifestName, promisedSchema, type Structured } from './listing.js';
 import { resultOf } from './result.js';
 import { troublesFor } from './troubles.js';
-import { awaitedAccount } from '../../store/accounts/waits.js';
+import { awaitedAccount } from '../../store/calls/phase.js';
 
 /** What one HTTP request brings to its handlers. */
 export interface Exchange {
   asking: RequestContext;
-  /** How long a call may be held before it is answered as pending. */
+  /** How long a call may be waited for before it is answered as pending. */
   waitMs: number;
   structured: Structured;
   /** What the model should know about the upstream servers. */

@@ -1,4 +1,4 @@
-import type { ProxiedVerdict } from '../../operations/proxy/judge-proxied-calls.js';
+import type { ProxiedVerdict } from '../../operations/proxy/replies.js';
 import type { UserMessage } from '../../operations/proxy/screen-messages.js';
 import type { Offer } from '../../operations/proxy/offered-tools.js';
 import type { GivenItems } from '../../operations/proxy/given-items.js';
@@ -48,7 +48,7 @@ export interface Relay {
   hosted: Set<string>;
   /** The compactions in this reply so far. */
   compactions?: string[];
-  /** After `finish`: what to remember of the items that a later request may name by id. */
+  /** After `finish`: what to keep of the items that a later request may name by id. */
   given?(): GivenItems;
 }
 

@@ -1,10 +1,10 @@
 import type { FastifyReply, FastifyRequest } from 'fastify';
 import type { Dispatcher } from 'undici';
 import { sessionOf, type Gate } from '../../operations/gate.js';
-import { judgeProxiedCalls, type ProxiedVerdict } from '../../operations/proxy/judge-proxied-calls.js';
+import { judgeProxiedCalls, type ProxiedVerdict } from '../../operations/proxy/replies.js';
 import { keyOf } from '../../operations/proxy/cache.js';
-import { rememberCompactions } from '../../operations/proxy/compactions.js';
-import { rememberItems } from '../../operations/proxy/given-items.js';
+import { keepCompactions } from '../../operations/proxy/compactions.js';
+import { keepItems } from '../../operations/proxy/given-items.js';
 import { noteHostedTools } from '../../operations/proxy/hosted-tools.js';
 import { requestContextOf, bearerToken } from '../caller.js';
 import { publicError } from '../errors.js';
@@ -82,7 +82,7 @@ export async function converse(
   const meter = new Meter(gate, session);
   const finish = async (relay: Relay, verdict: ProxiedVerdict): Promise<void> => {
     const events = relay.finish(verdict);
-    if (body.store !== false && relay.given) await rememberItems(gate, session, relay.given());
+    if (body.store !== false && relay.given) await keepItems(gate, session, relay.given());
     client.finish(events);
   };
 
@@ -124,11 +124,11 @@ export async function converse(
     } finally {
       // Before the reply's calls are judged: the model wrote them after it had read what these tools gave.
       await noteHostedTools(gate, session, 'used', outbound.hosted);
-      await rememberCompactions(gate, session, outbound.compactions);
+      await keepCompactions(gate, session, outbound.compactions);
       // Before the reply ends, so that the client's next request finds it counted.
       if (billed || provider.signal.aborted) await meter.charge(outbound.usage, sent, outbound.length);
     }
-    await messages.remember();
+    await messages.keep();
     const { relay, calls, said, blocked } = await outbound.screen();
     if (client.gone) return void reply.hijack();
     if (blocked) return await finish(relay, blocked);
@@ -143,7 +143,7 @@ export async function converse(
       waitMs: upstream.proxy.approval_wait,
       signal,
       gone: () => client.gone,
-      onHold: () => client.keepAlive(),
+      onPark: () => client.keepAlive(),
     });
     await finish(relay, verdict);
   } catch (error) {

@@ -70,7 +70,7 @@ export async function screenRequest(
   if (messages.refusal !== undefined) return messages;
   await noteHostedTools(gate, session, 'used', hosted);
   await screenCompactions(gate, session, conversation.compactions ?? []);
-  const shown = await screenResults(gate, session, results, offers, () => messages.remember());
+  const shown = await screenResults(gate, session, results, offers, () => messages.keep());
   // A provider binds its cache and its signed reasoning to all that came before, so nothing is added there later.
   let explained = conversation.opensWithTools();
   if (explained) conversation.instruct(EVIDENCE_PROMPT);

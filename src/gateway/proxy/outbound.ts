@@ -1,6 +1,6 @@
 import type { Gate } from '../../operations/gate.js';
 import { guardOutput, recordGuard } from '../../operations/calls/guard-text.js';
-import type { ProxiedVerdict } from '../../operations/proxy/judge-proxied-calls.js';
+import type { ProxiedVerdict } from '../../operations/proxy/replies.js';
 import type { JsonObject } from '../../policy/values/json.js';
 import { outputNeedsWholeText } from '../../screening/text.js';
 import type { Proposal } from '../../store/calls/proxied.js';
@@ -104,7 +104,7 @@ export class Outbound {
     if (!whole) await client.send(events);
   }
 
-  /** After `read`. Sends the text, if it was held for the guard. */
+  /** After `read`. Sends the text, if it was buffered for the guard. */
   async screen(): Promise<Screened> {
     const { gate, session, client } = this.carrying;
     const [filter, calls] = [this.#filter, this.#calls];

@@ -1,4 +1,4 @@
-import type { ReportedResult } from '../../operations/proxy/screen-results.js';
+import type { ReportedResult } from '../../operations/release/report.js';
 import type { JsonObject } from '../../policy/values/json.js';
 import { lateResult, toolResult, type ResultFormat, type ToolResult } from './results.js';
 

@@ -1,4 +1,5 @@
-import type { ReportedResult, ShownResult } from '../../operations/proxy/screen-results.js';
+import type { ReportedResult } from '../../operations/release/report.js';
+import type { ShownResult } from '../../operations/proxy/screen-results.js';
 import { ToolgateError } from '../../api/error.js';
 import { wrapEvidence } from '../../guards/evidence.js';
 import { withoutHiddenText } from '../../policy/context/hidden-text.js';

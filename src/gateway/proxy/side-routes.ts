@@ -1,7 +1,7 @@
 // The routes whose answers hold no call to judge.
 import { sessionOf } from '../../operations/gate.js';
-import { rememberCompactions } from '../../operations/proxy/compactions.js';
-import { rememberItems } from '../../operations/proxy/given-items.js';
+import { keepCompactions } from '../../operations/proxy/compactions.js';
+import { keepItems } from '../../operations/proxy/given-items.js';
 import { notFound } from '../../api/error.js';
 import type { JsonObject } from '../../policy/values/json.js';
 import type { ProviderKind } from '../../policy/manifest/models.js';
@@ -83,8 +83,8 @@ export function compact(exchange: Exchange): Promise<void> {
     () => screened(exchange, responses),
     async ({ output }) => {
       const items = objectsInReply(output, 'output');
-      await rememberItems(exchange.gate, callerOf(exchange), givenItems(items));
-      await rememberCompactions(exchange.gate, callerOf(exchange), items.flatMap(compactionIn));
+      await keepItems(exchange.gate, callerOf(exchange), givenItems(items));
+      await keepCompactions(exchange.gate, callerOf(exchange), items.flatMap(compactionIn));
     },
   );
 }

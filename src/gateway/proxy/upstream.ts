@@ -1,6 +1,7 @@
 import type { FastifyRequest } from 'fastify';
 import type { Dispatcher } from 'undici';
 import { ToolgateError } from '../../api/error.js';
+import { redactorOf } from '../../masking/redactor.js';
 import { own } from '../../policy/values/json.js';
 import {
   baseUrlOf,
@@ -40,8 +41,8 @@ export function upstreamFor({ manifest }: Policy, kind: ProviderKind): Upstream 
 
 /** A provider's errors can quote the key that it was sent. */
 export function scrubKey({ api_key: key }: Upstream, text: string): string {
-  if (!key || key.length < 8) return text;
-  return text.replaceAll(key, '[redacted]').replaceAll(JSON.stringify(key).slice(1, -1), '[redacted]');
+  const masked = key && key.length >= 8 ? redactorOf([key], true)(text) : text;
+  return masked === text ? text : masked.replaceAll('[secret]', '[redacted]');
 }
 
 function unreachable(error: unknown, request: FastifyRequest, signal: AbortSignal): ToolgateError {

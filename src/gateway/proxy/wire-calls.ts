@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import type { ProxiedVerdict } from '../../operations/proxy/judge-proxied-calls.js';
+import type { ProxiedVerdict } from '../../operations/proxy/replies.js';
 import { isObject, type Json, type JsonObject } from '../../policy/values/json.js';
 import { excerpt } from '../../policy/values/suggest.js';
 import type { Proposal } from '../../store/calls/proxied.js';

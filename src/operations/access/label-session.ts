@@ -11,9 +11,9 @@ export async function labelSession(
   labels: Label[],
   source = 'outside Toolgate',
 ): Promise<Output<'addLabels'>> {
-  const held = await labelsOf(gate.store, rootId);
+  const carried = await labelsOf(gate.store, rootId);
   // An application may report each retrieval, and only the first changes anything.
-  const added = LABELS.filter((label) => labels.includes(label) && !held[label]);
+  const added = LABELS.filter((label) => labels.includes(label) && !carried[label]);
   if (added.length > 0) {
     await gate.store.transact((tx) => {
       const data = { labels: added, source };
@@ -27,5 +27,5 @@ export async function labelSession(
       return addLabels(tx, { id, rootId, tool: source }, added);
     });
   }
-  return { id, labels: LABELS.filter((label) => held[label] ?? added.includes(label)) };
+  return { id, labels: LABELS.filter((label) => carried[label] ?? added.includes(label)) };
 }

@@ -12,7 +12,8 @@ import {
   issuerNames,
   type Account,
 } from '../../store/accounts/accounts.js';
-import { awaitedAccount, callsWaitingFor } from '../../store/accounts/waits.js';
+import { awaitedAccount } from '../../store/calls/phase.js';
+import { callsWaitingFor } from '../../store/accounts/waits.js';
 import { sameText } from '../../store/keyring.js';
 import { IDENTITY_ISSUER } from '../../store/sessions/identities.js';
 import { stopCall } from '../calls/submit.js';

@@ -74,7 +74,7 @@ export const voteHandlers: Handlers<'decide'> = {
     if (objection) {
       const entry = {
         ...about(context.call),
-        event: 'vote_refused',
+        event: 'vote_refused' as const,
         actor: actor.name,
         data: { code: objection.error.code },
       };

@@ -17,13 +17,13 @@ import {
 } from '../../store/calls/calls.js';
 import { newId } from '../../store/keyring.js';
 import { endCall, type Ending } from '../../store/calls/end-call.js';
-import { summaryOf } from '../../store/audit/redaction.js';
+import { summaryOf } from '../../masking/summary.js';
 import type { Session } from '../../store/sessions/sessions.js';
 import { currentTraceparent, traceCall } from '../../telemetry/tracing.js';
 import { whyNotStarted } from '../../temporal/connect.js';
 import { notFound, ToolgateError } from '../../api/error.js';
 import { LONGEST_WAIT_MS, type Gate } from '../gate.js';
-import { awaitedAccount } from '../../store/accounts/waits.js';
+import { awaitedAccount } from '../../store/calls/phase.js';
 
 export interface Submission {
   tool: string;
@@ -38,7 +38,7 @@ export interface Submission {
 }
 
 export interface WaitOptions {
-  /** Default: the longest that a request is held. */
+  /** Default: the longest that a request waits. */
   ms?: number;
   signal?: AbortSignal;
 }

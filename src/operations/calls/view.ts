@@ -6,7 +6,7 @@ import { withoutMedia } from '../../policy/context/media.js';
 import { withoutMeans } from '../../policy/call/undoable.js';
 import type { CallRow, Screened } from '../../store/calls/calls.js';
 import type { Actor } from '../gate.js';
-import { awaitedAccount, type AccountWait } from '../../store/accounts/waits.js';
+import { awaitedAccount, phaseOf, type AccountWait } from '../../store/calls/phase.js';
 
 function shown(screened: Screened | undefined): Json | undefined {
   return screened?.trust === 'blocked'
@@ -99,6 +99,6 @@ export function viewOf(call: CallRow, kind: Actor['kind']): Call {
   };
   if (kind === 'approver')
     return call.askedAt ? forPeople : { ...forPeople, result: undefined, evidence: undefined };
-  const resending = (call.state === 'executing' && call.delay !== undefined) || undefined;
+  const resending = phaseOf(call).is === 'unanswered' || undefined;
   return { ...forPeople, result: call.result?.value, fault: call.fault, resending };
 }

@@ -1,8 +1,8 @@
 import { ToolgateError } from '../../api/error.js';
-import { describeMoves, movesBetween } from '../../policy/call/binding.js';
-import { summaryOf } from '../../store/audit/redaction.js';
+import { bindingOf, describeMoves, movesAmong } from '../../policy/call/binding.js';
+import { summaryOf } from '../../masking/summary.js';
 import { about } from '../../store/calls/end-call.js';
-import { acceptMoves, unacceptedAmong } from '../../store/calls/target-moves.js';
+import { acceptMoves } from '../../store/calls/target-moves.js';
 import { visibleCall } from '../calls/calls.js';
 import type { Handlers } from '../gate.js';
 
@@ -13,11 +13,7 @@ export const targetHandlers: Handlers<'acceptTarget'> = {
     const tool =
       policies.current.tools.get(call.tool) ??
       (await policies.at(call.policyVersion ?? ''))?.tools.get(call.tool);
-    const moves = await unacceptedAmong(
-      store,
-      call,
-      movesBetween(await policies.targetsOf(call), tool?.targets ?? {}),
-    );
+    const moves = movesAmong(await policies.changesTo(call, bindingOf(tool ?? {})));
     if (dryRun) return { moves, accepted: false };
     if (moves.length === 0)
       throw new ToolgateError(
@@ -26,7 +22,7 @@ export const targetHandlers: Handlers<'acceptTarget'> = {
         "This call's targets have not moved, so there is nothing to accept.",
       );
     await store.transact((tx) => {
-      const data = { moved: describeMoves(moves), comment: comment && summaryOf(comment) };
+      const data = { moved: describeMoves(moves), comment: comment ? summaryOf(comment) : undefined };
       tx.audit({ ...about(call), event: 'target_accepted', actor: context.actor.name, data });
       return acceptMoves(tx, moves);
     });

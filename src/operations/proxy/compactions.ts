@@ -12,7 +12,7 @@ const keysOf = (compactions: string[]): string[] =>
 /** A family shares its labels, so its members may share a compaction. */
 const familyOf = (session: Session): Session => ({ ...session, id: session.rootId });
 
-export function rememberCompactions({ store }: Gate, session: Session, compactions: string[]): Promise<void> {
+export function keepCompactions({ store }: Gate, session: Session, compactions: string[]): Promise<void> {
   return storeMarks(store, familyOf(session), keysOf(compactions));
 }
 

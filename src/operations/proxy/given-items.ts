@@ -8,7 +8,7 @@ export type GivenItems = Map<string, string>;
 
 const itemKey = (id: string): string => keyOf('item', id);
 
-export function rememberItems({ store }: Gate, session: Session, items: GivenItems): Promise<void> {
+export function keepItems({ store }: Gate, session: Session, items: GivenItems): Promise<void> {
   return replaceVerdicts(store, session, new Map([...items].map(([id, text]) => [itemKey(id), { text }])));
 }
 

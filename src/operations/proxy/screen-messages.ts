@@ -22,7 +22,7 @@ export interface ScreenedMessages {
   /** What to answer in the model's place, when the user's latest message is blocked. */
   refusal?: string;
   /** Stores the messages as the user's words. It is left for later, since only judging a call or a result needs it. */
-  remember(): Promise<void>;
+  keep(): Promise<void>;
 }
 
 /** An allowed message's text is left out: the request brings it. */
@@ -113,7 +113,7 @@ export async function screenUserMessages(
     }
   }
 
-  const remember = async (): Promise<void> => {
+  const keep = async (): Promise<void> => {
     // A delegated session's "user" is the agent above it.
     if (!trust || session.parentId !== null) return;
     const done = remembered(gate);
@@ -129,5 +129,5 @@ export async function screenUserMessages(
     );
     for (const [key] of fresh) done.set(key, true);
   };
-  return { refusal, remember };
+  return { refusal, keep };
 }

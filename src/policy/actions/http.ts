@@ -1,5 +1,6 @@
 import type { Expression } from '../cel/expression.js';
 import { isTypeName } from '../cel/tree.js';
+import { own } from '../values/json.js';
 import type { Fields } from './fields.js';
 import type { Template } from './template.js';
 
@@ -11,6 +12,14 @@ export const isResponseName = (name: string): boolean => RESPONSE_NAMES.includes
 
 /** A user name or a client id need not be kept secret, so it may be written in place. */
 export type Credential = { secret: string } | { text: string };
+
+export function credentialOf(credential: Credential, secrets: Record<string, string>): string {
+  if ('text' in credential) return credential.text;
+  // A variable that was filled from a file often ends in a line break.
+  const value = own(secrets, credential.secret)?.trim();
+  if (!value) throw new Error(`the secret ${credential.secret} has no value`);
+  return value;
+}
 
 export type Auth =
   | { kind: 'bearer'; secret: string }

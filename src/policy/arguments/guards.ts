@@ -36,8 +36,8 @@ export type ArgumentGuards = Record<string, JoinedGuard>;
 export function joinGuards(all: ArgumentGuards[]): ArgumentGuards {
   const joined = new Map<string, JoinedGuard>();
   for (const [path, guard] of all.flatMap((guards) => Object.entries(guards))) {
-    const held = joined.get(path);
-    joined.set(path, held ? { ...guard, ...held, and: [...(held.and ?? []), guard] } : guard);
+    const earlier = joined.get(path);
+    joined.set(path, earlier ? { ...guard, ...earlier, and: [...(earlier.and ?? []), guard] } : guard);
   }
   return Object.fromEntries(joined);
 }

@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import { briefingSchema } from './briefing.js';
 import { LABELS } from '../context/labels.js';
-import { hashOf, type Json } from '../values/json.js';
+import type { Json } from '../values/json.js';
 
 export const STATUSES = [
   'running',
@@ -154,23 +154,6 @@ export type Call<Result = Json> = Omit<z.infer<typeof callSchema>, 'result'> & {
 
 export function isFinished(status: Status): boolean {
   return status !== 'running' && status !== 'pending_approval';
-}
-
-/** What an approval is bound to. A change in any part makes a new digest, on which no one has voted. */
-export function digestOf(parts: {
-  id: string;
-  fingerprint: string;
-  args: Json;
-  preview?: Json;
-  targets?: Json;
-}): string {
-  return hashOf([
-    parts.id,
-    parts.fingerprint,
-    parts.args,
-    parts.preview === undefined ? [] : [parts.preview],
-    ...(parts.targets ? [parts.targets] : []),
-  ]);
 }
 
 /** What to tell a model about a call, as text: the evidence, or why there is none and what to do next. */

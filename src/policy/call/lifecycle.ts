@@ -11,7 +11,16 @@ export const MOVES: Record<State, readonly State[]> = {
   previewed: ['received'],
   pending_approval: ['pending_approval', 'ready', 'rejected', ...NOT_RUN],
   // A read can be repeated, so it needs no claim and goes straight to its outcome.
-  ready: ['ready', 'executing', 'succeeded', 'pending_approval', 'previewed', 'released', ...NOT_RUN],
+  ready: [
+    'ready',
+    'executing',
+    'succeeded',
+    'pending_approval',
+    'previewed',
+    'released',
+    'rejected',
+    ...NOT_RUN,
+  ],
   // Back to `ready` when no attempt had an effect, to be judged again before the next.
   executing: ['executing', 'ready', 'succeeded', 'failed', 'in_doubt'],
   released: ['succeeded', 'failed'],

@@ -1,17 +1,13 @@
 import type { State } from './lifecycle.js';
-import type { Action, Tool } from '../policy.js';
+import { traitsOf } from '../actions/traits.js';
+import type { Tool } from '../policy.js';
 
 const CONDITION = ', where its `when` allows';
 
 /** For approvers and the record: how the effect would be undone, without anything from the environment. */
 export function describeUndo({ undo, undoWhen }: Tool): string | undefined {
-  const names: Partial<Record<Action['kind'], string>> = {
-    http: 'an HTTP request',
-    sql: 'a SQL statement',
-    command: 'a command',
-  };
   if (!undo) return undefined;
-  const via = undo.kind === 'mcp' ? `the tool ${undo.upstreamName}` : (names[undo.kind] ?? 'a function');
+  const via = `${traitsOf(undo).called}${'upstreamName' in undo ? ` ${undo.upstreamName}` : ''}`;
   return undoWhen ? via + CONDITION : via;
 }
 

@@ -28,6 +28,8 @@ export interface CompileOptions {
   /** The text of that module. */
   moduleText?: string;
   discovered?: DiscoveredTool[];
+  /** The environment that database drivers read. */
+  processEnv?: Record<string, string | undefined>;
 }
 
 function compileRoles(
@@ -72,6 +74,7 @@ export function compilePolicy(
     definitions = [],
     moduleText,
     discovered = [],
+    processEnv,
   }: CompileOptions = {},
 ): Policy {
   const { manifest } = parsed;
@@ -96,7 +99,7 @@ export function compilePolicy(
   );
 
   const tools = new Map<string, Tool>();
-  const targetsOf = targetFinder(parsed, definitions, moduleText);
+  const targetsOf = targetFinder(parsed, definitions, moduleText, processEnv);
   for (const entry of entries) {
     // An upstream can change at any time, so what goes wrong with its tool disables that tool alone.
     const own = entry.seen ? new Findings(parsed.unexpanded) : findings;

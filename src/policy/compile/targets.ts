@@ -3,7 +3,8 @@ import { hashOf, isObject, own, textOf, type Json } from '../values/json.js';
 import type { ParsedManifest } from '../manifest/parse.js';
 import { isAddress, looksLikeCredential, VARIABLE } from '../manifest/variables.js';
 import type { Action, Tool } from '../policy.js';
-import { NO_ADDRESSES, NO_ROLE, type Targets } from '../call/binding.js';
+import { NOTHING, SETTINGS, type Targets } from '../call/binding.js';
+import { CLASSES, targetKeys } from './connections.js';
 
 /** The settings in a Postgres URL that choose a server, a database or a schema. */
 const ADDRESSING = ['host', 'hostaddr', 'port', 'dbname', 'user', 'options'];
@@ -11,6 +12,9 @@ const URL_PARTS =
   /^([a-z][\w+.-]*):\/\/(?:([^:/?]*)(?::[^/?]*)?@)?((?:\[[^\]/?]*\]|[^:@/?]*)(?::\d*)?)((?:\/[^?]*)?)(?:\?(.*))?$/is;
 /** For a password with a bare `/` or `?`, or a list of hosts. It takes all up to the last `@` for the password, so it comes second. */
 const LOOSE_URL_PARTS = /^([a-z][\w+.-]*):\/\/(?:([^:/]*)(?::.*)?@)?([^/?]*)([^?]*)(?:\?(.*))?$/is;
+
+const partsOfUrl = (text: string): string[] =>
+  URL_PARTS.exec(text.trim()) ?? LOOSE_URL_PARTS.exec(text.trim()) ?? [];
 
 /** For what may be too long, or too private, to show. */
 const mark = (value: unknown): string => `#${hashOf(value).slice(0, 12)}`;
@@ -20,8 +24,7 @@ const partOf = (value: Json | undefined, key: string): Json | undefined =>
 
 /** A URL without its password, or the settings that may be rotated with one. Other text is returned as it is. */
 function withoutCredentials(text: string, { devDatabase }: ParsedManifest): string {
-  const [, scheme, user, host = '', path = '', query] =
-    URL_PARTS.exec(text.trim()) ?? LOOSE_URL_PARTS.exec(text.trim()) ?? [];
+  const [, scheme, user, host = '', path = '', query] = partsOfUrl(text);
   if (!scheme) return text;
   const postgres = /^postgres/i.test(scheme);
   const kept = [...new URLSearchParams(query)].filter(([name]) =>
@@ -64,6 +67,19 @@ function addressesIn(written: Json | undefined, parsed: ParsedManifest, key = ''
   return takesOne || isAddress(key, filled) ? [`${key} ${withoutCredentials(filled, parsed)}`] : [];
 }
 
+/** The driver takes what a Postgres URL leaves out from the process's environment. */
+function leftToEnvironment(text = '', env: Record<string, string | undefined>): Json {
+  const [, , user, server = '', path = '', query] = partsOfUrl(text);
+  const [, host, port] = /^(.*?)(?::(\d+))?$/s.exec(server) ?? [];
+  const given = { PGUSER: user, PGHOST: host, PGPORT: port, PGDATABASE: path.slice(1), PGOPTIONS: '' };
+  const settings = new URLSearchParams(query);
+  return Object.entries(given).flatMap(([name, value]) =>
+    value || !env[name] || (name !== 'PGDATABASE' && settings.get(name.slice(2).toLowerCase()))
+      ? []
+      : `${name}=${env[name]}`,
+  );
+}
+
 /** The module's text without its tools' and facts' own functions: the constants and code that any of them may use. */
 function sharedCode(moduleText: string, definitions: Definition[]): string {
   return definitions
@@ -77,8 +93,9 @@ export function targetFinder(
   parsed: ParsedManifest,
   definitions: Definition[],
   moduleText = '',
+  processEnv: Record<string, string | undefined> = {},
 ): (tool: Tool) => Targets {
-  const { written, variables } = parsed;
+  const { written, variables, manifest } = parsed;
   const shared = hashOf(sharedCode(moduleText, definitions));
 
   const systemOf = (action: Action): string | undefined => {
@@ -94,10 +111,10 @@ export function targetFinder(
         return url === undefined || url.startsWith('postgres://') ? url : `the database ${mark(url)}`;
       }
       case 'mcp': {
-        const server = resolved(partOf(written.mcp_servers, action.server), parsed);
-        // Of its OAuth settings, only whose account is used decides where an effect lands.
-        const per = own(parsed.manifest.mcp_servers, action.server)?.oauth?.per;
-        return `the MCP server ${action.server} ${mark(per && isObject(server) ? { ...server, oauth: per } : server)}`;
+        const entry = partOf(written.mcp_servers, action.server);
+        const oauth = own(manifest.mcp_servers, action.server)?.oauth?.per;
+        const server = entry && { ...targetKeys(CLASSES.server, entry), ...(oauth && { oauth }) };
+        return `the MCP server ${action.server} ${mark(resolved(server, parsed))}`;
       }
       case 'command':
         return `the command ${action.argv[0]?.filter((part) => typeof part === 'string').join('')}`;
@@ -128,23 +145,49 @@ export function targetFinder(
 
   const addressesOf = (part: Json | undefined): string => {
     const found = addressesIn(part, parsed).sort();
-    return found.length > 0 ? `the addresses ${mark(found)}` : NO_ADDRESSES;
+    return found.length > 0 ? `the addresses ${mark(found)}` : NOTHING.addresses;
+  };
+
+  /** Each key that is classed as a target, unless another part covers it. Those parts stay as earlier releases stored them. */
+  const settingsOf = (action: Action): Json => {
+    switch (action.kind) {
+      case 'http':
+        return targetKeys(CLASSES.api, own(manifest.apis, action.api?.name ?? ''), [
+          'base_url',
+          'headers',
+          'auth',
+        ]);
+      case 'sql':
+        return [
+          targetKeys(CLASSES.database, action.database, ['url', 'role']),
+          leftToEnvironment(action.database?.url, processEnv),
+        ];
+      case 'mcp':
+        return targetKeys(CLASSES.server, own(manifest.mcp_servers, action.server)).oauth ?? null;
+      case 'command':
+        // Its own sandbox is part of its definition.
+        return action.sandbox === manifest.sandbox ? targetKeys(CLASSES.sandbox, action.sandbox) : null;
+      default:
+        return null;
+    }
   };
 
   return (tool) => {
     const targets: Targets = {};
     for (const purpose of ['run', 'undo', 'reconcile'] as const) {
-      const system = tool[purpose] && systemOf(tool[purpose]);
-      if (system === undefined) continue;
+      const action = tool[purpose];
+      const system = action && systemOf(action);
+      if (!action || system === undefined) continue;
       targets[purpose] = system;
+      targets[`${purpose} ${SETTINGS}`] = `the ${SETTINGS} ${mark(settingsOf(action))}`;
       // A database's role can choose a schema or a tenant's rows. The tool's fingerprint covers only an action's own.
-      if (tool[purpose]?.kind === 'sql' && !partOf(partOf(tool.written[purpose], 'sql'), 'role')) {
-        const role = tool[purpose].database?.role;
-        targets[`${purpose} database role`] = role ? `the role ${role}` : NO_ROLE;
+      if (action.kind === 'sql' && !partOf(partOf(tool.written[purpose], 'sql'), 'role')) {
+        const role = action.database?.role;
+        targets[`${purpose} database role`] = role ? `the role ${role}` : NOTHING.role;
       }
-      if (tool[purpose]?.kind === 'mcp')
-        targets[`${purpose} addresses`] = addressesOf(partOf(written.mcp_servers, tool[purpose].server));
-      const api = tool[purpose]?.kind === 'http' ? tool[purpose].api : undefined;
+      if (action.kind === 'mcp')
+        targets[`${purpose} addresses`] = addressesOf(partOf(written.mcp_servers, action.server));
+      const api = action.kind === 'http' ? action.api : undefined;
       if (api !== undefined) {
         // These can choose an account or a sandbox, and the tool's fingerprint does not cover them.
         const settings = ['base_url', 'headers'].map(
@@ -154,7 +197,7 @@ export function targetFinder(
         targets[`${purpose} addresses`] = addressesOf(settings);
         // So can the choice of a secret, where a test key and a live key share one address. A rotation keeps the name.
         const auth = partOf(partOf(written.apis, api.name), 'auth') ?? null;
-        const per = own(parsed.manifest.apis, api.name)?.oauth?.per;
+        const per = own(manifest.apis, api.name)?.oauth?.per;
         targets[`${purpose} api auth`] =
           `the sign-in to ${api.name} ${mark([auth, api.secrets.toSorted(), ...(per ? [per] : [])])}`;
       }

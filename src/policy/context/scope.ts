@@ -21,12 +21,13 @@ export interface View {
  * that however a rule is written, neither reading more nor delegating under another name can loosen it.
  */
 export function viewsOf(caller: Caller, labels: Labels, reads: Set<string>): View[] {
-  const held = LABELS.filter((label) => labels[label]);
+  const carried = LABELS.filter((label) => labels[label]);
   const agents = reads.has('agent')
     ? [...new Set([caller.agent ?? '', ...caller.agents])]
     : [caller.agent ?? ''];
-  const fewer = held.length === 2 ? [held.slice(0, 1), held.slice(1), []] : held.length === 1 ? [[]] : [];
-  const subsets = reads.has('session') ? [held, ...fewer] : [held];
+  const fewer =
+    carried.length === 2 ? [carried.slice(0, 1), carried.slice(1), []] : carried.length === 1 ? [[]] : [];
+  const subsets = reads.has('session') ? [carried, ...fewer] : [carried];
   return agents.flatMap((agent) => subsets.map((subset) => ({ agent, labels: subset })));
 }
 

@@ -55,8 +55,8 @@ export function answersTo(asked: Sets, has: (member: string, set: string) => boo
 }
 
 /** The answers that sets in memory give. */
-export function answersFrom(held: Sets, asked: Sets): Vouched {
-  const members = new Map(Object.keys(asked).map((set) => [set, new Set(own(held, set)?.map(memberOf))]));
+export function answersFrom(vouched: Sets, asked: Sets): Vouched {
+  const members = new Map(Object.keys(asked).map((set) => [set, new Set(own(vouched, set)?.map(memberOf))]));
   return answersTo(asked, (member, set) => members.get(set)?.has(member) ?? false);
 }
 

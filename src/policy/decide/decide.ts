@@ -1,3 +1,4 @@
+import { rowsIn } from '../actions/traits.js';
 import { budgetDraws, describeUse, exceeds, rateDraws, type Draw } from './allowances.js';
 import { checkArgumentGuards, pathsToResolve } from '../arguments/guards.js';
 import { asOffered } from '../arguments/offered-schema.js';
@@ -5,7 +6,7 @@ import { viewsOf } from '../context/scope.js';
 import type { Decision, Denial, Need, Question } from './decision.js';
 import { grantedTool, missingScopes, usableTools } from './grants.js';
 import { RuleEvaluation } from './rule-evaluation.js';
-import { isObject, own, type JsonObject } from '../values/json.js';
+import { own, type JsonObject } from '../values/json.js';
 import { HANDOFF_TOOL, type Policy, type Rule, type Tool } from '../policy.js';
 import { callError, type ErrorCode } from '../call/refusals.js';
 import { excerpt } from '../values/suggest.js';
@@ -235,7 +236,7 @@ function checkApproval(evaluation: RuleEvaluation, maxPending: number): Stop {
     else evaluation.note(rule, 'skip');
   }
   // A rule must not pass on rows that it never saw.
-  const partial = tool.preview?.kind === 'sql' && isObject(question.preview) && question.preview.truncated;
+  const partial = rowsIn(tool.preview, question.preview)?.partial;
   if (partial && tool.reads.call.has('preview') && !reasons.some(({ rule }) => rule === 'approval.when'))
     evaluation.ask({ id: 'approval.when' }, 'its preview has more rows than `max_rows` lets the rule read');
   if (question.uncertain) evaluation.ask({ id: 'uncertain' }, 'the agent marked this call as uncertain');

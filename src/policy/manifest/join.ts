@@ -27,7 +27,7 @@ interface Part extends YamlFile {
 /** YAML's aliases share what they name, and adding to one role's list must not add to another's. */
 const copyOf = (value: Json): Json => JSON.parse(JSON.stringify(value)) as Json;
 
-/** Puts files' data together, and remembers where each piece came from. */
+/** Puts files' data together, and notes where each piece came from. */
 class Joining {
   readonly data = Object.create(null) as JsonObject;
   readonly origins: EntryOrigin[] = [];
@@ -54,20 +54,20 @@ class Joining {
 
   #put(into: JsonObject, path: string[], value: Json, part: Part): void {
     const key = path.at(-1) ?? '';
-    const held = own(into, key);
+    const present = own(into, key);
     const isTop = path.length === 1;
-    if (held === undefined) {
+    if (present === undefined) {
       this.#places.set(JSON.stringify(path), { part, path });
       // Defined, not assigned: a key may be `__proto__`.
       Object.defineProperty(into, key, { value: copyOf(value), enumerable: true });
-    } else if (Array.isArray(held) && Array.isArray(value) && (isTop || path[0] === 'roles')) {
+    } else if (Array.isArray(present) && Array.isArray(value) && (isTop || path[0] === 'roles')) {
       value.forEach((item, index) => {
-        this.#places.set(JSON.stringify([...path, held.length]), { part, path: [...path, index] });
-        held.push(item);
+        this.#places.set(JSON.stringify([...path, present.length]), { part, path: [...path, index] });
+        present.push(item);
       });
-    } else if (isTop && isObject(held) && isObject(value)) {
-      for (const [name, item] of Object.entries(value)) this.#put(held, [key, name], item, part);
-    } else if (canonicalJson(held) !== canonicalJson(value)) {
+    } else if (isTop && isObject(present) && isObject(value)) {
+      for (const [name, item] of Object.entries(value)) this.#put(present, [key, name], item, part);
+    } else if (canonicalJson(present) !== canonicalJson(value)) {
       const first = this.locate({ path, message: '' }).replace(/: $/, '');
       const message = `\`${path.join('.')}\` is already set at ${first}; keep one`;
       this.conflicts.push(part.locate({ path, message }));

@@ -5,7 +5,7 @@ export const PROVIDER_KINDS = ['openai', 'anthropic'] as const;
 export type ProviderKind = (typeof PROVIDER_KINDS)[number];
 
 const proxySettings = z.strictObject({
-  /** How long a reply is held for an approval. Node's fetch, under both official SDKs, gives up after five minutes. */
+  /** How long a reply is parked for an approval. Node's fetch, under both official SDKs, gives up after five minutes. */
   approval_wait: duration.prefault('4m'),
   /** How long the provider may stay silent. */
   timeout: duration.prefault('10m'),

@@ -11,7 +11,7 @@ import { draftText, withDraft } from './draft-text.js';
 import { proposeByRule, type Candidate, type Proposal } from './by-rule.js';
 import { Connection } from '../../tools/mcp/connection.js';
 import { troubleOf } from '../../tools/mcp/trouble.js';
-import { createScrubber } from '../../tools/scrub.js';
+import { redactorOf } from '../../masking/redactor.js';
 import { proposeByModel } from './by-model.js';
 
 type Catalogue = Output<'listCatalogue'>;
@@ -59,7 +59,7 @@ async function onServers(
       }));
     } catch (error) {
       warnings.push(
-        `The server ${server} could not be listed: ${createScrubber(credentials)(troubleOf(error, connection).reason)}`,
+        `The server ${server} could not be listed: ${redactorOf(credentials)(troubleOf(error, connection).reason)}`,
       );
       return [];
     } finally {

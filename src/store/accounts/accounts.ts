@@ -86,7 +86,12 @@ export async function issuerNames(db: Db, { issuerId }: Account): Promise<string
   return keys.length > 0 ? keys.map(({ name }) => name) : [issuerId];
 }
 
-function record(tx: Tx, account: Account, event: string, actor: string): void {
+function record(
+  tx: Tx,
+  account: Account,
+  event: `account_${'connected' | 'disconnected'}`,
+  actor: string,
+): void {
   const { id, service, principalId } = account;
   tx.audit({ event, actor, principalId: principalId || undefined, data: { account: id, service } });
   tx.announce(id);
@@ -108,17 +113,17 @@ export async function disconnectAccount(
   actor: string,
   { ifUnchanged = false } = {},
 ): Promise<string | undefined> {
-  const [held] = await tx.query<Pick<Account, 'sealed' | 'revision'>>(
+  const [row] = await tx.query<Pick<Account, 'sealed' | 'revision'>>(
     'select sealed, revision from accounts where id = $1 for update',
     [account.id],
   );
-  if (!held?.sealed || (ifUnchanged && held.revision !== account.revision)) return undefined;
+  if (!row?.sealed || (ifUnchanged && row.revision !== account.revision)) return undefined;
   await tx.query(
     'update accounts set sealed = null, revision = revision + 1, refreshing_until = null, connected_at = null where id = $1',
     [account.id],
   );
   record(tx, account, 'account_disconnected', actor);
-  return held.sealed;
+  return row.sealed;
 }
 
 /** Of all who have read the same tokens, one at a time may refresh them: a second use of a rotating token revokes the grant. */

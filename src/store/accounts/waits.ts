@@ -1,22 +1,5 @@
-import { isStoppable } from '../../policy/call/lifecycle.js';
 import { CALL_COLUMNS, type CallRow } from '../calls/calls.js';
 import type { Db } from '../db.js';
-
-/** The account that a call, or its undo, is waiting for. */
-export interface AccountWait {
-  id: string;
-  service: string;
-  shared: boolean;
-  /** Where it is connected. It holds no credential. */
-  url: string;
-  /** In milliseconds. */
-  expiresAt: number;
-}
-
-/** What an open call waits for. That of a finished call is its undo's. */
-export function awaitedAccount({ state, delay }: CallRow): AccountWait | undefined {
-  return isStoppable(state) ? delay?.account : undefined;
-}
 
 const WAITING = `c.due_at is not null and c.state in ('received', 'ready') and c.delay -> 'account' ->> 'id' = $1`;
 

@@ -1,5 +1,5 @@
 import { randomInt } from 'node:crypto';
-import type { Json } from '../../policy/values/json.js';
+import type { AuditData, AuditEvent } from './events.js';
 import { excerpt } from '../../policy/values/suggest.js';
 import type { Db } from '../db.js';
 import { WRONG_SECRET, type Keyring, type LaneSigner } from '../keyring.js';
@@ -7,8 +7,8 @@ import type { DerivedKeys } from '../secret/derived-keys.js';
 
 export const AUDIT_LANES = 64;
 
-export interface AuditEntry {
-  event: string;
+export interface AuditEntry<Event extends AuditEvent = AuditEvent> {
+  event: Event;
   callId?: string;
   sessionId?: string;
   /** Stored as a keyed hash. */
@@ -17,11 +17,11 @@ export interface AuditEntry {
   /** The person or key behind the step, such as a reviewer. */
   actor?: string;
   rule?: string;
-  /** Pass users' and tools' values through `summaryOf` first. */
-  data?: Record<string, Json | undefined>;
+  data?: AuditData<NoInfer<Event>>;
 }
 
-export interface AuditRow extends Omit<AuditEntry, 'principalId' | 'data'> {
+export interface AuditRow extends Omit<AuditEntry, 'event' | 'principalId' | 'data'> {
+  event: string;
   lane: number;
   seq: string;
   position: string;

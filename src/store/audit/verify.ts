@@ -79,7 +79,7 @@ export async function checkRange(
     return { rows: [], problems, start: { seq: '0', hash: '' } };
   }
   // A row may be signed with any secret that was ever in use, but an end only with today's. The head covers every row.
-  const { everHeld } = keyring;
+  const { everUsed } = keyring;
   const signer = keyring.signerOfLane(ends.secretId);
   const start = { seq: ends.prunedSeq, hash: ends.prunedHash };
   const fromStart = !after || BigInt(after.seq) < BigInt(start.seq);
@@ -96,7 +96,7 @@ export async function checkRange(
       continue;
     }
     if (seq > BigInt(last.seq) + 1n) report('missing', gap(last, seq - 1n), BigInt(last.seq) + 1n);
-    else if (!row.wholeMs || !everHeld.some((keys) => row.hash === hashOfRow(keys, last.hash, row)))
+    else if (!row.wholeMs || !everUsed.some((keys) => row.hash === hashOfRow(keys, last.hash, row)))
       report('changed', `row ${seq} was changed or moved, or was written after the lane had been cut`, seq);
     last = row;
   }

@@ -9,12 +9,12 @@ import type { Db } from '../db.js';
 import type { Tx } from '../store.js';
 import { columnsOf, indexNewValues, termsOfCall } from '../insight/search-index.js';
 import { WATCHES_TOPIC } from './watches.js';
-import type { AccountWait } from '../accounts/waits.js';
+import type { Delay } from './phase.js';
+import type { Masked } from '../../masking/redactor.js';
 
 /** Something that a tool said, and how much of it the agent may see. */
 export interface Screened {
-  /** The tool's own value, with secrets scrubbed. */
-  value: Json;
+  value: Masked<Json>;
   trust: NonNullable<Call['trust']>;
   flags: string[];
   /** What the agent gets in its place under `dual_llm`. */
@@ -24,19 +24,6 @@ export interface Screened {
 }
 
 export type UndoState = 'recorded' | 'running' | 'done' | 'failed' | 'in_doubt';
-
-/** Since when a call has been held up, in milliseconds. */
-export interface Delay {
-  /** By something that is away. The manifest's `outage_wait` counts from here. */
-  outageAt?: number;
-  /** By a tool that keeps running out of time. */
-  slowAt?: number;
-  /** By waiting its turn. */
-  queuedAt?: number;
-  /** By an account that is not connected. */
-  account?: AccountWait;
-  alerted?: true;
-}
 
 export interface NewCall {
   id: string;
@@ -69,8 +56,8 @@ export interface CallRow extends NewCall {
   policyVersion?: string;
   sideEffect?: SideEffect;
   rule?: string;
-  basis?: Basis;
-  trace?: Step[];
+  basis?: Basis & Masked<Pick<Basis, 'facts' | 'trusted' | 'vouched'>>;
+  trace?: (Step & { problem?: Masked<string> })[];
   draws?: Draw[];
   preview?: Screened;
   approval?: Approval;
@@ -80,7 +67,7 @@ export interface CallRow extends NewCall {
   confirmers?: string[];
   result?: Screened;
   error?: CallError;
-  fault?: string;
+  fault?: Masked<string>;
   warnings?: string[];
   targets?: Targets;
   delay?: Delay;
@@ -251,7 +238,7 @@ export function claimOverdueCalls(db: Db): Promise<CallRow[]> {
   );
 }
 
-/** Shows why a call is held up. That is no move, so whoever is working on the call does not lose it. */
+/** Shows why a call is delayed. That is no move, so whoever is working on the call does not lose it. */
 export async function markDelay(tx: Tx, { id, revision, delay, fault, dueAt }: CallRow): Promise<void> {
   await tx.send(
     'update calls set delay = $3, fault = $4, due_at = $5 where id = $1 and revision = $2 returning id',

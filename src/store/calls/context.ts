@@ -1,5 +1,5 @@
 import type { Labels } from '../../policy/context/scope.js';
-import { CALL_COLUMNS, unlessStale, type CallRow } from './calls.js';
+import { CALL_COLUMNS, type CallRow } from './calls.js';
 import type { Db } from '../db.js';
 import { labelsSql } from '../sessions/labels.js';
 import { SESSION_JSON, type Session } from '../sessions/sessions.js';
@@ -28,13 +28,17 @@ export interface EarlierCall {
 
 const EARLIER_CALL_JSON = `(
   select json_build_object('id', p.id, 'rejected', p.state = 'rejected') from calls p
-  where c.state = 'received' and p.root_id = c.root_id and p.request_hash = c.request_hash and p.asked_at is not null and p.id <> c.id
+  where c.state in ('received', 'ready') and p.root_id = c.root_id and p.request_hash = c.request_hash and p.asked_at is not null and p.id <> c.id
     and (p.state = 'rejected' or (p.state in ('pending_approval', 'ready', 'executing') and p.session_id = c.session_id
-         and p.mode = c.mode and c.key_hash is null and not c.dry_run))
+         and c.state = 'received' and p.mode = c.mode and c.key_hash is null and not c.dry_run))
   order by p.state = 'rejected' desc limit 1)`;
 
 type Row = CallRow &
   Pick<CallContext, 'session' | 'labels' | 'earlier' | 'hasStreaks'> & { stoppedBy?: Switch };
+
+function whyDisabled(tool: string, revoked?: boolean, stoppedBy?: Switch): string | undefined {
+  return revoked ? 'This session has ended.' : stoppedBy && explainSwitch(stoppedBy, tool);
+}
 
 export async function loadCallContext(db: Db, id: string): Promise<CallContext | undefined> {
   const [row] = await db.query<Row>(
@@ -46,20 +50,26 @@ export async function loadCallContext(db: Db, id: string): Promise<CallContext |
   );
   if (!row) return undefined;
   const { session, labels, stoppedBy, earlier, hasStreaks, ...call } = row;
-  const disabled = session.revoked
-    ? 'This session has ended.'
-    : stoppedBy && explainSwitch(stoppedBy, call.tool);
+  const disabled = whyDisabled(call.tool, session.revoked, stoppedBy);
   return { call, session, labels, disabled, earlier, hasStreaks, loadedAt: Date.now() };
 }
 
-/** Throws `StaleCall`, from the transaction if there is one, when a switch or a revocation has come since the call was read. */
-export async function requireEnabled(db: Db, { id }: CallRow): Promise<void> {
-  await db.send(
-    `select 1 from calls c join sessions s on s.id = c.session_id where c.id = $1 and ${SWITCH_JSON} is null
-       and not exists (select from sessions where id = any(s.lineage) and revoked_at is not null)`,
+/** For the door: how far the call has moved, and what to tell the model if a switch or a revocation stops it. */
+export async function standingOf(
+  db: Db,
+  { id, tool }: CallRow,
+): Promise<{ revision?: number; disabled?: string }> {
+  const [{ revision, revoked, stoppedBy } = {}] = await db.query<{
+    revision?: number;
+    revoked?: boolean;
+    stoppedBy?: Switch;
+  }>(
+    `select c.revision, ${SWITCH_JSON} as stopped_by,
+            exists (select from sessions where id = any(s.lineage) and revoked_at is not null) as revoked
+     from calls c join sessions s on s.id = c.session_id where c.id = $1`,
     [id],
-    unlessStale(id),
   );
+  return { revision, disabled: whyDisabled(tool, revoked, stoppedBy) };
 }
 
 /** Lets one call of a family at a time ask for approval, so that twins find each other and the count is exact. */

@@ -1,15 +1,12 @@
 import type { Label } from '../../policy/context/scope.js';
-import { textOf } from '../../policy/values/json.js';
 import { statusOf, type State } from '../../policy/call/lifecycle.js';
-import { withoutMedia } from '../../policy/context/media.js';
 import { lockLevels, releaseDraws, takeDraws } from '../limits/allowances.js';
 import type { AuditEntry } from '../audit/log.js';
-import { moveCall, type CallRow, type Changes, type Screened } from './calls.js';
+import type { AuditData, EndingEvent } from '../audit/events.js';
+import { moveCall, type CallRow, type Changes } from './calls.js';
 import { addLabels } from '../sessions/labels.js';
 import { raise, type Notice } from '../notices/notices.js';
-import { summaryOf } from '../audit/redaction.js';
-import type { Session } from '../sessions/sessions.js';
-import { addSource } from '../sessions/provenance.js';
+import { summaryOf } from '../../masking/summary.js';
 import { addVouches } from '../sessions/vouches.js';
 import type { Sets } from '../../policy/context/vouches.js';
 import type { Tx } from '../store.js';
@@ -34,8 +31,8 @@ export interface Ending {
   vouches?: Sets;
   actor?: string;
   /** Defaults to the state. */
-  event?: string;
-  data?: AuditEntry['data'];
+  event?: EndingEvent;
+  data?: AuditData<EndingEvent>;
 }
 
 const NOTHING_RAN = new Set<State>(['denied', 'rejected', 'expired', 'cancelled', 'failed']);
@@ -98,23 +95,6 @@ export async function endCall(
     await raise(tx, { kind: 'call.finished', message, status, ...about(call) });
   }
   return call;
-}
-
-/** Keeps the text of a result that the agent sees, for `trusted()`, provenance and grounding. */
-export async function rememberResult(
-  tx: Tx,
-  session: Session,
-  call: CallRow,
-  { trust, value, visible = value }: Screened,
-): Promise<void> {
-  if (trust === 'blocked' || trust === 'dual_llm') return;
-  await addSource(tx, session, {
-    kind: trust,
-    text: textOf(withoutMedia(visible)),
-    echo: textOf(call.args ?? {}),
-    call: call.id,
-    tool: call.tool,
-  });
 }
 
 /** Makes a retry's id lead to the open call that it repeats. */

@@ -15,9 +15,9 @@ export interface Proposal {
   rest: JsonObject;
 }
 
-export type HeldCall = CallRow & { requestKey: string; proposal: Proposal };
+export type ParkedCall = CallRow & { requestKey: string; proposal: Proposal };
 
-export async function holdCall(db: Db, call: CallRow, requestKey: string, proposal: Proposal): Promise<void> {
+export async function parkCall(db: Db, call: CallRow, requestKey: string, proposal: Proposal): Promise<void> {
   await db.query(
     `insert into proxy_calls (call_id, session_id, root_id, request_key, proposal) values ($1, $2, $3, $4, $5)
      on conflict (call_id) do update set request_key = $4, proposal = $5 where proxy_calls.closed_at is null`,
@@ -26,7 +26,7 @@ export async function holdCall(db: Db, call: CallRow, requestKey: string, propos
 }
 
 /** The session's calls that no client has been given: those still open, and those that ended after `since`. */
-export function heldCalls(db: Db, { id }: Session, since: Date): Promise<HeldCall[]> {
+export function parkedCalls(db: Db, { id }: Session, since: Date): Promise<ParkedCall[]> {
   return db.query(
     `select ${CALL_COLUMNS}, p.request_key, p.proposal from proxy_calls p join calls c on c.id = p.call_id
      where p.session_id = $1 and p.closed_at is null and (c.finished_at is null or c.finished_at > $2)

@@ -36,7 +36,7 @@ const IN_FORCE = `revoked_at is null and expires_at > clock_timestamp() and not 
   select from unnest(key_ids) voter (id) where not exists (
     select from keys k where k.id = voter.id and k.revoked_at is null and coalesce(k.expires_at > clock_timestamp(), true)))`;
 
-const HELD = `(($1 or key_ids && $2) and ${aboutRole('remembered.call_id', 'remembered.root_id', '$3')}
+const THEIRS = `(($1 or key_ids && $2) and ${aboutRole('remembered.call_id', 'remembered.root_id', '$3')}
   or $4 = any(approvers) or confirmers && $5)`;
 
 function valuesOf({ operator = false, keyIds, roles, approver, confirmer }: Holder): unknown[] {
@@ -81,12 +81,13 @@ export async function addRemembered(
  */
 export function lockRemembered(
   tx: Tx,
-  { rootId, tool, definition }: Pick<Remembered, 'rootId' | 'tool' | 'definition'>,
+  { rootId, tool }: Pick<Remembered, 'rootId' | 'tool'>,
+  definitions: string[],
 ): Promise<Remembered[]> {
   return tx.query(
-    `select ${COLUMNS} from remembered where root_id = $1 and tool = $2 and definition = $3 and ${IN_FORCE}
+    `select ${COLUMNS} from remembered where root_id = $1 and tool = $2 and definition = any($3) and ${IN_FORCE}
      order by id for update`,
-    [rootId, tool, definition],
+    [rootId, tool, definitions],
   );
 }
 
@@ -97,7 +98,7 @@ export async function useRemembered(tx: Tx, id: string): Promise<void> {
 /** Those that can still cover a call, oldest first. */
 export function listRemembered(db: Db, holder: Holder, limit: number, after = ''): Promise<Remembered[]> {
   return db.query(
-    `select ${COLUMNS} from remembered where ${HELD} and ${IN_FORCE} and expires_at > now() and remaining > 0 and id > $7
+    `select ${COLUMNS} from remembered where ${THEIRS} and ${IN_FORCE} and expires_at > now() and remaining > 0 and id > $7
      order by id limit $6`,
     [...valuesOf(holder), limit, after],
   );
@@ -105,7 +106,7 @@ export function listRemembered(db: Db, holder: Holder, limit: number, after = ''
 
 export async function revokeRemembered(tx: Tx, holder: Holder, id: string): Promise<Remembered | undefined> {
   const [revoked] = await tx.query<Remembered>(
-    `update remembered set revoked_at = coalesce(revoked_at, now()) where id = $6 and ${HELD} returning ${COLUMNS}`,
+    `update remembered set revoked_at = coalesce(revoked_at, now()) where id = $6 and ${THEIRS} returning ${COLUMNS}`,
     [...valuesOf(holder), id],
   );
   return revoked;

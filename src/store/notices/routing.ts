@@ -23,7 +23,7 @@ function inTurn(store: Store, work: (tx: Tx) => Promise<void>): Promise<void> {
   });
 }
 
-/** Decides for good which channels get each waiting notice. One that is unwanted or held is dispatched with that. */
+/** Decides for good which channels get each waiting notice. One that is unwanted or muted is dispatched with that. */
 export async function routeNotices(store: Store, channels: Channel[], limit: number): Promise<void> {
   await inTurn(store, async (tx) => {
     const fresh = (await waitingNotices(tx, limit)).filter((notice) => !notice.channels);
@@ -34,23 +34,23 @@ export async function routeNotices(store: Store, channels: Channel[], limit: num
         )
       : [];
     const plans = fresh.map((notice) => {
-      const held = wanted(notice) && isAlert(notice.kind) && isOneTooMany(notice, sent);
-      const names = held ? [] : route(channels, notice);
+      const muted = wanted(notice) && isAlert(notice.kind) && isOneTooMany(notice, sent);
+      const names = muted ? [] : route(channels, notice);
       if (names.length > 0) sent.push(notice);
-      return { id: notice.id, channels: names, held };
+      return { id: notice.id, channels: names, muted };
     });
     await tx.query(
-      `update notices set channels = plan.channels, held = plan.held,
+      `update notices set channels = plan.channels, held = plan.muted,
          routed_at = case when plan.channels <> '{}' then now() end,
          dispatched_at = case when plan.channels = '{}' then now() end
-       from jsonb_to_recordset($1) as plan (id bigint, channels text[], held boolean) where notices.id = plan.id`,
+       from jsonb_to_recordset($1) as plan (id bigint, channels text[], muted boolean) where notices.id = plan.id`,
       [JSON.stringify(plans)],
     );
   });
 }
 
-/** Once an alert has been held for a window, the newest of its kind goes out with the number of the others. */
-export async function sumUpHeldAlerts(store: Store, channels: Channel[]): Promise<void> {
+/** Once an alert has been muted for a window, the newest of its kind goes out with the number of the others. The column is `held`. */
+export async function sumUpMutedAlerts(store: Store, channels: Channel[]): Promise<void> {
   const due = `select kind from notices where held and created_at < now() - ${WINDOW}`;
   if ((await store.query(`${due} limit 1`)).length === 0) return;
   await inTurn(store, async (tx) => {

@@ -137,7 +137,7 @@ export async function plantedIn(db: Db, family: Family, args: JsonObject): Promi
   return { ...written, echo: await searchTextOf(written) };
 }
 
-/** Remembers it, so that reading it back cannot make it trusted. */
+/** Keeps it, so that reading it back cannot make it trusted. */
 export async function addWritten(
   db: Db,
   family: Family,

@@ -20,7 +20,7 @@ export async function addVouches(
   await db.send(
     `insert into vouches (root_id, digest, name, call_id)
      select $1, digest, name, $4 from unnest($2::text[], $3::text[]) given (digest, name)
-     where not exists (select from vouches held where (root_id, held.digest, held.name) = ($1, given.digest, given.name))
+     where not exists (select from vouches known where (root_id, known.digest, known.name) = ($1, given.digest, given.name))
      on conflict do nothing`,
     [rootId, rows.map(([digest]) => digest), rows.map(([, name]) => name), callId],
   );
@@ -39,12 +39,12 @@ function setsHolding(
 
 export async function vouchedAmong(db: Db, family: Family, asked: Sets): Promise<Vouched> {
   const rows = await setsHolding(db, family, Object.values(asked).flat());
-  const held = new Set(rows.map(({ digest, name }) => `${digest} ${name}`));
-  return answersTo(asked, (member, set) => held.has(`${digestOf(member)} ${set}`));
+  const known = new Set(rows.map(({ digest, name }) => `${digest} ${name}`));
+  return answersTo(asked, (member, set) => known.has(`${digestOf(member)} ${set}`));
 }
 
 /** Those of `values` that are in one of the family's sets. */
 export async function inAnySet(db: Db, family: Family, values: string[]): Promise<string[]> {
-  const held = new Set((await setsHolding(db, family, values)).map(({ digest }) => digest));
-  return held.size === 0 ? [] : values.filter((value) => held.has(digestOf(memberOf(value))));
+  const known = new Set((await setsHolding(db, family, values)).map(({ digest }) => digest));
+  return known.size === 0 ? [] : values.filter((value) => known.has(digestOf(memberOf(value))));
 }

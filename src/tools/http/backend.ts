@@ -1,22 +1,21 @@
 import { request } from 'undici';
-import { OutboundAgent, refusedByProxy } from '../../outbound/agent.js';
+import { OutboundAgent, refusedByProxy, type Pass } from '../../outbound/agent.js';
 import { urlAllowed } from '../../policy/arguments/guards.js';
 import type { HttpAction } from '../../policy/actions/http.js';
-import { notReached, unsendable, type Invocation } from '../invocation.js';
+import { unsendable, type Again, type Invocation, type Line, type Opened } from '../invocation.js';
 import { describeError, NEVER_SENT, type Outcome } from '../outcome.js';
 import { readText, type Unreadable } from './body.js';
-import { withCredentials, withHeader } from './credentials.js';
+import { withCredentials } from './credentials.js';
 import { buildRequest, type HttpRequest } from './request.js';
 import { outcomeOf } from './response.js';
-import { Tokens, type OAuth } from './tokens.js';
 
 const MAX_REDIRECTS = 5;
 
-function lost(error: unknown): Outcome {
+function lost(error: unknown, connected = true): Outcome {
   const { code } = error as NodeJS.ErrnoException;
   // Waiting would not mend a header that the client refuses to send.
   if (code === 'UND_ERR_INVALID_ARG' && !refusedByProxy(error)) return unsendable(error);
-  const sent = !NEVER_SENT.test(String(code)) && !refusedByProxy(error);
+  const sent = connected && !NEVER_SENT.test(String(code)) && !refusedByProxy(error);
   const note = sent ? 'The connection to the tool broke.' : 'The tool could not be reached.';
   return {
     kind: sent ? 'unknown' : 'failed',
@@ -30,58 +29,46 @@ function lost(error: unknown): Outcome {
 export class HttpBackend {
   // The tool's deadline is the only time limit.
   readonly #agent = new OutboundAgent({ headersTimeout: 0, bodyTimeout: 0 });
-  readonly #tokens = new Tokens(this.#agent);
 
-  async run(action: HttpAction, invocation: Invocation): Promise<Outcome> {
+  async open(action: HttpAction, invocation: Invocation): Promise<Opened> {
     let built: HttpRequest;
     try {
       built = withCredentials(buildRequest(action, invocation), action, invocation);
     } catch (error) {
       return unsendable(error);
     }
-    if (invocation.account) built = withHeader(built, 'authorization', `Bearer ${invocation.account.token}`);
-    const auth = action.api?.auth;
-    return auth?.kind === 'oauth2'
-      ? this.#sendWithToken(action, invocation, built, auth)
-      : this.#send(action, invocation, built).catch(lost);
+    return this.#connect(action, invocation, built, MAX_REDIRECTS);
   }
 
   close(): Promise<void> {
     return this.#agent.end();
   }
 
-  /** A 401 had no effect, so even a write can be sent once more with a new token. */
-  async #sendWithToken(
+  #connect(
     action: HttpAction,
     invocation: Invocation,
     built: HttpRequest,
-    auth: OAuth,
-    rejected?: string,
-  ): Promise<Outcome> {
-    const token = await this.#tokens.get(auth, invocation, rejected);
-    if (typeof token !== 'string') return { ...token, kind: 'failed' };
-    const held = await invocation.heldBack?.(rejected !== undefined);
-    if (held) return held;
-    // The wait for the token may have outlasted the claim on this attempt.
-    if (Date.now() >= invocation.deadline) return notReached(invocation.timeoutMs);
-    const outcome = await this.#send(
-      action,
-      invocation,
-      withHeader(built, 'authorization', `Bearer ${token}`),
-    ).catch(lost);
-    const again = outcome.kind === 'failed' && outcome.unauthorized && rejected === undefined;
-    return again ? this.#sendWithToken(action, invocation, built, auth, token) : outcome;
+    hopsLeft: number,
+  ): Promise<Opened> {
+    const send: Line['send'] = (pass) => this.#send(action, invocation, built, hopsLeft, pass).catch(lost);
+    return this.#agent.connectTo(built.url).then(
+      () => ({ kind: 'open', send }),
+      (error: unknown) => lost(error, false),
+    );
   }
 
   async #send(
     action: HttpAction,
     invocation: Invocation,
     { url, headers, body }: HttpRequest,
-    hopsLeft = MAX_REDIRECTS,
-  ): Promise<Outcome> {
+    hopsLeft: number,
+    pass: Pass,
+  ): Promise<Outcome | Again> {
     const { method, hosts, otherHosts = [] } = action;
     const { signal } = invocation.context;
-    const response = await request(url, { method, headers, body, signal, dispatcher: this.#agent });
+    const response = await this.#agent.withPass(pass, (dispatcher) =>
+      request(url, { method, headers, body, signal, dispatcher }),
+    );
     const { statusCode: status } = response;
     const text = await readText(response).catch((error: unknown): Unreadable => {
       // The status line already said how it went.
@@ -115,7 +102,10 @@ export class HttpBackend {
       }
       // The manifest's headers may hold credentials meant for the first host.
       const kept = sameOrigin ? headers : { 'user-agent': 'toolgate' };
-      return this.#send(action, invocation, { url: next, headers: kept }, hopsLeft - 1);
+      return {
+        kind: 'again',
+        open: () => this.#connect(action, invocation, { url: next, headers: kept }, hopsLeft - 1),
+      };
     }
     return outcomeOf(action, invocation, { status, headers: response.headers, text });
   }

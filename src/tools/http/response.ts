@@ -7,7 +7,7 @@ import type { Invocation } from '../invocation.js';
 import type { Outcome } from '../outcome.js';
 import { parseBody, type Body, type Unreadable } from './body.js';
 import { reasonIn } from './reason.js';
-import { signsOf } from './status.js';
+import { signsOf } from '../../outbound/status.js';
 
 export interface HttpResponse {
   status: number;

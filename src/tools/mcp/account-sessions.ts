@@ -28,13 +28,12 @@ export class AccountSessions {
   constructor(private readonly stop: (upstream: Upstream) => void) {}
 
   /** `open` makes the connection if there is none. Its requests carry the account's latest token. */
-  async use<T>(
+  use(
     { key, token }: { key: string; token: string },
     open: (latest: Bearer) => Upstream,
-    work: (upstream: Upstream) => Promise<T>,
-  ): Promise<T> {
+  ): { upstream: Upstream; leave: () => void } {
     const entry: Entry = this.#entries.get(key) ?? {
-      // After a 401 it is for the caller to send again, once it has looked at the switches.
+      // After a 401 the request goes through the door again.
       upstream: open((rejected) => Promise.resolve(rejected ?? entry.token)),
       token,
       calls: 0,
@@ -43,11 +42,8 @@ export class AccountSessions {
     this.#entries.set(key, entry);
     entry.token = token;
     entry.calls++;
-    try {
-      return await work(entry.upstream);
-    } finally {
-      if (--entry.calls === 0 && entry.retired) this.stop(entry.upstream);
-    }
+    const { upstream } = entry;
+    return { upstream, leave: () => void (--entry.calls === 0 && entry.retired && this.stop(upstream)) };
   }
 
   close(): void {

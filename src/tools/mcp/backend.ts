@@ -1,7 +1,6 @@
 import { hashOf, own } from '../../policy/values/json.js';
 import type { Policy } from '../../policy/policy.js';
-import type { ActionOf, Invocation } from '../invocation.js';
-import type { Outcome } from '../outcome.js';
+import type { ActionOf, Invocation, Opened } from '../invocation.js';
 import type { Upstream, Watcher } from './upstream.js';
 import { AccountSessions } from './account-sessions.js';
 
@@ -39,27 +38,29 @@ export class McpBackend {
     );
   }
 
-  async run(action: ActionOf<'mcp'>, invocation: Invocation): Promise<Outcome> {
+  async open(action: ActionOf<'mcp'>, invocation: Invocation): Promise<Opened> {
     const { manifest, baseDir } = invocation.policy;
     const spec = own(manifest.mcp_servers, action.server);
     if (!spec) return { kind: 'failed', code: 'unavailable', detail: `there is no server ${action.server}` };
-    const { Upstream, callUpstream } = await (this.#sdk ??= load());
-    const { account } = invocation;
+    const { Upstream, openUpstream } = await (this.#sdk ??= load());
+    const { account, bearer: token = '' } = invocation;
     if (account) {
       const watching = (): Upstream | undefined => this.#upstreams.get(action.server)?.upstream;
-      return this.#accounts.use(
-        { ...account, key: `${account.key} ${hashOf(spec)}` },
+      const { upstream, leave } = this.#accounts.use(
+        { token, key: `${account} ${hashOf(spec)}` },
         (bearer) => new Upstream(spec, baseDir, undefined, { signIn: { bearer, quiet: true }, watching }),
-        (upstream) => callUpstream(upstream, action, invocation),
       );
+      invocation.afterwards(leave);
+      return openUpstream(upstream, action, invocation);
     }
     // The listing account's connection never makes a call.
     const running = spec.oauth ? undefined : this.#upstreams.get(action.server);
-    if (running?.key === hashOf(spec)) return callUpstream(running.upstream, action, invocation);
+    if (running?.key === hashOf(spec)) return openUpstream(running.upstream, action, invocation);
 
     // An undo goes to the server that its call went to, which an earlier manifest may describe.
     const earlier = new Upstream(spec, baseDir);
-    return callUpstream(earlier, action, invocation).finally(() => this.#stop(earlier));
+    invocation.afterwards(() => this.#stop(earlier));
+    return openUpstream(earlier, action, invocation);
   }
 
   /** Stops these servers' connections, so that the next `follow` makes them afresh. */

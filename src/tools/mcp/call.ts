@@ -4,7 +4,8 @@ import { refusedByProxy } from '../../outbound/agent.js';
 import { valueOf } from '../../policy/cel/expression.js';
 import { isObject, type JsonObject } from '../../policy/values/json.js';
 import { SERVER_STATES } from '../../policy/actions/mcp-states.js';
-import { notReached, timedOut, unsendable, type ActionOf, type Invocation } from '../invocation.js';
+import { timedOut, unsendable } from '../invocation.js';
+import type { ActionOf, Again, Invocation, Line, Opened } from '../invocation.js';
 import { NEVER_SENT, type Fault, type Outcome } from '../outcome.js';
 import { outcomeOf } from './answer.js';
 import type { Connection } from './connection.js';
@@ -19,15 +20,6 @@ const INTERNAL_ERROR = -32603;
 /** The server needs a capability that Toolgate does not declare, or wants the user to open a link. */
 const NEEDS_INPUT = new Set([-32021, -32042]);
 const CONTINUE_AFTER_MS = 250;
-/** The server may have begun. As an outage that is already over, it has a read judged again, which ends it. */
-const STOPPED: Outcome = {
-  kind: 'unknown',
-  code: 'unavailable',
-  outage: true,
-  retryAfterMs: 0,
-  note: "The call was stopped after the tool's server had put it off.",
-  detail: 'a switch or a revocation came before the server was asked to go on',
-};
 
 interface Exchange {
   upstream: Upstream;
@@ -83,38 +75,28 @@ function outcomeOfError(error: unknown, exchange: Exchange): Outcome {
   return { kind: 'failed', ...fault };
 }
 
-/** Pauses, and for longer while the switches cannot be read: to stop for that would leave the call in doubt. */
-async function mayGoOn({ context: { signal }, heldBack }: Invocation): Promise<boolean> {
-  for (;;) {
-    await sleep(CONTINUE_AFTER_MS, undefined, { signal });
-    const held = await heldBack?.(true);
-    if (!held?.unread) return !held;
-  }
-}
-
-/** Sends the call, and again for as long as the server answers only with a state from which to go on. */
-async function send(exchange: Exchange, args: JsonObject): Promise<Outcome | { forgotten: Outcome }> {
+/** The way to send the call. `requestState` is where the server said to go on from. */
+function lineTo(exchange: Exchange, args: JsonObject, reopen?: Again['open'], requestState?: string): Line {
   const { upstream, connection, action, invocation } = exchange;
-  const { context, timeoutMs } = invocation;
-  const { signal } = context;
+  const { signal } = invocation.context;
   const name = action.upstreamName;
   const _meta = metaFor(action.server, invocation);
-  let requestState: string | undefined;
-  try {
-    for (;;) {
-      const params = { name, arguments: args, _meta, ...(requestState !== undefined && { requestState }) };
-      const result = await connection.callTool(params, { signal, timeout: timeoutMs + 1000 });
-      if (result.resultType !== 'input_required') {
-        upstream.answered(name);
-        return outcomeOf(result, action, invocation);
-      }
-      const asks = isObject(result.inputRequests) && Object.keys(result.inputRequests).length > 0;
-      if (asks || typeof result.requestState !== 'string') return askedForInput(exchange);
-      requestState = result.requestState;
-      if (!(await mayGoOn(invocation))) return STOPPED;
+  const params = { name, arguments: args, _meta, ...(requestState !== undefined && { requestState }) };
+
+  const answered = (result: JsonObject): Outcome | Again => {
+    if (result.resultType !== 'input_required') {
+      upstream.answered(name);
+      return outcomeOf(result, action, invocation);
     }
-  } catch (error) {
-    if (signal.aborted) return timedOut(timeoutMs);
+    const { inputRequests, requestState: state } = result;
+    const asks = isObject(inputRequests) && Object.keys(inputRequests).length > 0;
+    if (asks || typeof state !== 'string') return askedForInput(exchange);
+    const open = (): Promise<Line> =>
+      sleep(CONTINUE_AFTER_MS, lineTo(exchange, args, undefined, state), { signal });
+    return { kind: 'again', begun: true, open };
+  };
+  const failed = (error: unknown): Outcome | Again => {
+    if (signal.aborted) return timedOut(invocation.timeoutMs);
     const outcome = outcomeOfError(error, exchange);
     // The server had begun, so a later request that went nowhere proves nothing.
     if (requestState !== undefined)
@@ -123,52 +105,34 @@ async function send(exchange: Exchange, args: JsonObject): Promise<Outcome | { f
     // A server that has restarted has forgotten the session. The protocol's answer is 404, and many servers say 400.
     if (status !== 404 && !(status === 400 && connection.hasSession)) return outcome;
     upstream.drop(connection, { state: 'down', reason: `it answered ${status}`, signs: { outage: true } });
-    return { forgotten: outcome };
-  }
+    return reopen ? { kind: 'again', open: reopen } : outcome;
+  };
+  const options = { signal, timeout: invocation.timeoutMs + 1000 };
+  return { kind: 'open', send: (pass) => connection.callTool(params, options, pass).then(answered, failed) };
 }
 
-/** Undefined if the signal aborts first. */
-function before<T>(signal: AbortSignal, work: Promise<T>): Promise<T | undefined> {
-  return new Promise((resolve, reject) => {
-    signal.addEventListener('abort', () => resolve(undefined), { once: true });
-    if (signal.aborted) resolve(undefined);
-    work.then(resolve, reject);
-  });
-}
-
-export async function callUpstream(
+export async function openUpstream(
   upstream: Upstream,
   action: ActionOf<'mcp'>,
   invocation: Invocation,
   mayReconnect = true,
-): Promise<Outcome> {
-  const { context, scope, timeoutMs } = invocation;
-  const { signal } = context;
-  let args = invocation.args;
+): Promise<Opened> {
+  let { args } = invocation;
   try {
-    if (action.args) args = Object.fromEntries(action.args.map(([key, rule]) => [key, valueOf(rule, scope)]));
+    if (action.args)
+      args = Object.fromEntries(action.args.map(([key, rule]) => [key, valueOf(rule, invocation.scope)]));
   } catch (error) {
     return unsendable(error);
   }
-
-  let connection: Connection | undefined;
   try {
-    connection = await before(signal, upstream.connection());
-    if (
-      connection &&
-      (action.held || (await before(signal, upstream.holds(connection, action.upstreamName))))
-    ) {
+    const connection = await upstream.connection();
+    if (action.held || (await upstream.isHeld(connection, action.upstreamName))) {
       const note = "The tool's definition has changed and is held for review.";
       return { kind: 'failed', code: 'unavailable', note, detail: note };
     }
+    const reopen = mayReconnect ? () => openUpstream(upstream, action, invocation, false) : undefined;
+    return lineTo({ upstream, connection, action, invocation }, args, reopen);
   } catch (error) {
     return { kind: 'failed', ...faultOf(action.server, troubleOf(error)) };
   }
-  const held = await invocation.heldBack?.(!mayReconnect);
-  if (held) return held;
-  if (!connection || signal.aborted) return notReached(timeoutMs);
-
-  const sent = await send({ upstream, connection, action, invocation }, args);
-  if (!('forgotten' in sent)) return sent;
-  return mayReconnect ? callUpstream(upstream, action, invocation, false) : sent.forgotten;
 }

@@ -1,10 +1,11 @@
 import { Client, ProtocolError, SdkHttpError, SseError, type Tool } from '@modelcontextprotocol/client';
 import { z } from 'zod';
+import type { Pass } from '../../outbound/agent.js';
 import { isObject, type Json, type JsonObject } from '../../policy/values/json.js';
 import type { McpServer } from '../../policy/manifest/actions.js';
 import { version } from '../../version.js';
 import { LocalTransport } from './local.js';
-import { remoteTransport, type SignIn } from './remote.js';
+import { passes, remoteTransport, type SignIn } from './remote.js';
 
 /** A tool as its server lists it. Only its name is sure to be usable. */
 export type ListedTool = JsonObject & { name: string };
@@ -100,11 +101,14 @@ export class Connection {
   async callTool(
     params: { name: string; arguments: JsonObject; _meta: JsonObject; requestState?: string },
     options: { signal: AbortSignal; timeout: number },
+    pass?: Pass,
   ): Promise<JsonObject> {
     // With no output schema the SDK does not throw for an effect that happened, and with a definition it never resends.
     const inputSchema = this.#tools.get(params.name)?.inputSchema ?? { type: 'object' };
     const toolDefinition = { name: params.name, inputSchema } as Tool;
-    const call = this.#connected().callTool(params, { ...options, toolDefinition, allowInputRequired: true });
+    const call = passes.run(pass, () =>
+      this.#connected().callTool(params, { ...options, toolDefinition, allowInputRequired: true }),
+    );
     this.#calls.add(call);
     try {
       return (await call) as JsonObject;

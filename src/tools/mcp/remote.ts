@@ -1,3 +1,5 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
+import type { Dispatcher } from 'undici';
 import {
   SdkErrorCode,
   SdkHttpError,
@@ -6,11 +8,14 @@ import {
   type FetchLike,
   type Transport,
 } from '@modelcontextprotocol/client';
-import { fetchThrough, OutboundAgent } from '../../outbound/agent.js';
+import { fetchThrough, OutboundAgent, type Pass } from '../../outbound/agent.js';
 import type { McpServer } from '../../policy/manifest/actions.js';
 import { keptExact, linesOf } from './wire.js';
 
 const MAX_SAID = 500;
+
+/** Carries a call's pass through the SDK to its request. */
+export const passes = new AsyncLocalStorage<Pass | undefined>();
 
 async function* checked(body: AsyncIterable<Uint8Array>, isStream: boolean): AsyncGenerator<Buffer> {
   for await (const line of linesOf(body, !isStream)) {
@@ -21,12 +26,21 @@ async function* checked(body: AsyncIterable<Uint8Array>, isStream: boolean): Asy
 
 /** Bounds what is read, and follows a redirect only within one origin: `headers` usually hold a credential. */
 async function guardedFetch(agent: OutboundAgent, url: string | URL, init?: RequestInit): Promise<Response> {
-  let response = await fetchThrough(agent, url, { ...init, redirect: 'manual' });
+  const isCall = typeof init?.body === 'string' && init.body.includes('"method":"tools/call"');
+  const pass = isCall ? passes.getStore() : undefined;
+  // Only now does the SDK ask for a socket. Spending the pass has the door look again once there is one.
+  pass?.use();
+  const send = (to: string | URL): Promise<Response> => {
+    const over = (dispatcher: Dispatcher): Promise<Response> =>
+      fetchThrough(dispatcher, to, { ...init, redirect: 'manual' });
+    return pass ? agent.withPass(pass, over) : over(agent);
+  };
+  let response = await send(url);
   if (response.status === 307 || response.status === 308) {
     const target = new URL(response.headers.get('location') ?? '', url);
     if (target.origin === new URL(url).origin) {
       await response.body?.cancel();
-      response = await fetchThrough(agent, target, { ...init, redirect: 'manual' });
+      response = await send(target);
     }
   }
   const { body, status, statusText, headers } = response;

@@ -1,7 +1,6 @@
 import { ProtocolError, SdkHttpError } from '@modelcontextprotocol/client';
 import type { ServerState } from '../../policy/actions/mcp-states.js';
-import { signsOf } from '../http/status.js';
-import type { Fault } from '../outcome.js';
+import { signsOf, type Signs } from '../../outbound/status.js';
 import type { Connection } from './connection.js';
 
 /** Why a server cannot be used. */
@@ -9,7 +8,7 @@ export interface Trouble {
   state: ServerState;
   /** For operators. It may quote the server. */
   reason: string;
-  signs: Pick<Fault, 'outage' | 'retryAfterMs' | 'throttled' | 'unauthorized'>;
+  signs: Signs;
 }
 
 /** Thrown for a call of which nothing was sent. */

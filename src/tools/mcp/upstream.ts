@@ -64,7 +64,7 @@ export class Upstream {
   }
 
   /** Waits for a listing that is under way, so that a change which the server has announced is never outrun. */
-  async holds(connection: Connection, tool: string): Promise<boolean> {
+  async isHeld(connection: Connection, tool: string): Promise<boolean> {
     // It may have been accepted since the last listing.
     await (this.#held.has(tool) ? this.#list(connection) : this.#listing);
     if (connection !== this.#connection) throw new ServerUnusable(this.#down.trouble);

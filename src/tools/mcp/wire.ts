@@ -28,9 +28,9 @@ export async function* linesOf(stream: AsyncIterable<Uint8Array>, whole = false)
   const add = (part: Uint8Array): void => {
     parts.push(part);
     if ((size += part.length) <= MAX_RESULT_BYTES) return;
-    const held = Buffer.concat(parts);
-    head ??= held.toString('utf8', 0, EDGE_BYTES);
-    parts = [held.subarray(-EDGE_BYTES)];
+    const joined = Buffer.concat(parts);
+    head ??= joined.toString('utf8', 0, EDGE_BYTES);
+    parts = [joined.subarray(-EDGE_BYTES)];
   };
   const take = (): string => {
     const text = Buffer.concat(parts).toString();

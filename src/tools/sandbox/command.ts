@@ -1,12 +1,11 @@
 import { fillText } from '../../policy/actions/template.js';
-import { hiddenFiles, unsendable, type ActionOf, type Invocation } from '../invocation.js';
-import type { Outcome } from '../outcome.js';
-import { runCommand } from './run.js';
+import { hiddenFiles, unsendable, type ActionOf, type Invocation, type Opened } from '../invocation.js';
+import { openCommand } from './run.js';
 
-export async function runCommandAction(
+export async function openCommandAction(
   action: ActionOf<'command'>,
-  { policy, scope, context }: Invocation,
-): Promise<Outcome> {
+  { policy, scope, context, afterwards }: Invocation,
+): Promise<Opened> {
   let filled;
   try {
     const argv = action.argv.map((template, index) => {
@@ -26,13 +25,6 @@ export async function runCommandAction(
   } catch (error) {
     return unsendable(error);
   }
-  const [baseDir, hide] = [policy.baseDir, hiddenFiles(policy)];
-  return runCommand({
-    ...filled,
-    output: action.output,
-    sandbox: action.sandbox,
-    baseDir,
-    hide,
-    signal: context.signal,
-  });
+  const [{ output, sandbox }, { baseDir }, { signal }] = [action, policy, context];
+  return openCommand({ ...filled, output, sandbox, baseDir, hide: hiddenFiles(policy), signal, afterwards });
 }

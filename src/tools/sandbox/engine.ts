@@ -46,7 +46,7 @@ async function dockerProblem(image: string): Promise<string | undefined> {
   }
 }
 
-/** Only success is remembered, so that a host that has been mended needs no restart. */
+/** Only success is kept, so that a host that has been mended needs no restart. */
 const working = new Map<string, Promise<string | undefined>>();
 
 async function problemWith(engine: Engine, image = DEFAULT_IMAGE): Promise<string | undefined> {

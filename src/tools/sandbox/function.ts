@@ -3,14 +3,14 @@ import { realpath } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import { z } from 'zod';
 import type { Json } from '../../policy/values/json.js';
-import { describeError, type Outcome } from '../outcome.js';
-import { outcomeOfJson } from '../results.js';
+import type { Opened } from '../invocation.js';
+import { describeError, outcomeOfJson, type Outcome } from '../outcome.js';
 import { faultOf, withStderr } from './fault.js';
-import type { Job } from './job.js';
-import { PACKAGE_ROOT, runJob } from './launch.js';
+import type { Ending, Job } from './job.js';
+import { openJob, PACKAGE_ROOT } from './launch.js';
 import { moduleFiles } from './module-files.js';
 
-export interface IsolatedCall extends Pick<Job, 'sandbox' | 'baseDir' | 'hide' | 'signal'> {
+export interface IsolatedCall extends Pick<Job, 'sandbox' | 'baseDir' | 'hide' | 'signal' | 'afterwards'> {
   modulePath: string;
   tool: string;
   action: 'run' | 'preview' | 'undo' | 'reconcile';
@@ -38,11 +38,12 @@ export type ChildAnswer = z.output<typeof answerSchema>;
 const HEAP_SHARE = 0.75;
 
 async function jobFor(call: IsolatedCall, marker: string): Promise<Job> {
-  const { tool, action, args, context, sandbox, baseDir, signal } = call;
+  const { tool, action, args, context, sandbox, baseDir, signal, afterwards } = call;
   const modulePath = await realpath(resolve(baseDir, call.modulePath));
   const stdin = JSON.stringify({ modulePath, tool, action, args, context, marker } satisfies ChildRequest);
   const child = await realpath(join(PACKAGE_ROOT, 'dist/tools/sandbox/function-child.js'));
-  if (sandbox === 'none') return { argv: [process.execPath, child], stdin, sandbox, baseDir, signal };
+  if (sandbox === 'none')
+    return { argv: [process.execPath, child], stdin, sandbox, baseDir, signal, afterwards };
 
   const { read, hide } = await moduleFiles(modulePath);
   return {
@@ -52,6 +53,7 @@ async function jobFor(call: IsolatedCall, marker: string): Promise<Job> {
     stdin,
     baseDir,
     signal,
+    afterwards,
   };
 }
 
@@ -64,8 +66,8 @@ function answerIn(stdout: string, marker: string): ChildAnswer | undefined {
   }
 }
 
-/** Calls one function of a `defineTool()` tool in a Node.js process of its own, in the sandbox. */
-export async function runIsolated(call: IsolatedCall): Promise<Outcome> {
+/** For one function of a `defineTool()` tool, which runs in a Node.js process of its own, in the sandbox. */
+export async function openIsolated(call: IsolatedCall): Promise<Opened> {
   const marker = randomUUID();
   let job: Job;
   try {
@@ -73,8 +75,10 @@ export async function runIsolated(call: IsolatedCall): Promise<Outcome> {
   } catch (error) {
     return { kind: 'failed', code: 'unavailable', detail: describeError(error) };
   }
+  return openJob(job, (ending) => outcomeOf(call, marker, ending));
+}
 
-  const ending = await runJob(job);
+function outcomeOf(call: IsolatedCall, marker: string, ending: Ending): Outcome {
   // An answer stands even if the process was killed on its way out: the tool had finished.
   const answer = answerIn(ending.stdout, marker);
   switch (answer?.is) {

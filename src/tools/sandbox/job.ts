@@ -1,4 +1,5 @@
 import type { Sandbox, SandboxSettings } from '../../policy/manifest/sandbox.js';
+import type { Invocation } from '../invocation.js';
 
 /** One program to run, whichever engine runs it. */
 export interface Job {
@@ -12,6 +13,7 @@ export interface Job {
   hide?: readonly string[] | undefined;
   /** Aborts at the tool's deadline. */
   signal: AbortSignal;
+  afterwards: Invocation['afterwards'];
 }
 
 /** One entry of the file system that the program sees, all read-only. */

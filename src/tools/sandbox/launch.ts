@@ -4,13 +4,14 @@ import { constants, tmpdir } from 'node:os';
 import { dirname, join, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import type { SandboxSettings } from '../../policy/manifest/sandbox.js';
-import { MAX_RESULT_BYTES } from '../outcome.js';
+import type { Opened } from '../invocation.js';
+import { MAX_RESULT_BYTES, type Outcome } from '../outcome.js';
 import { underBubblewrap } from './bubblewrap.js';
 import { underDocker } from './docker.js';
 import { openEgress } from './egress.js';
 import { chooseEngine, type Engine } from './engine.js';
 import { NOBODY } from './identity.js';
-import type { Cap, Ending, Job, Plan } from './job.js';
+import type { Cap, Ending, Job, Launch, Plan } from './job.js';
 import { supervise } from './supervise.js';
 import { viewOf } from './view.js';
 
@@ -88,7 +89,9 @@ function explained(ending: Ending, engine: Engine): Ending {
   return signal ? { how: 'crashed', reason: `killed by ${signal}`, stdout, stderr } : ending;
 }
 
-async function runConfined(job: Job, settings: SandboxSettings): Promise<Ending> {
+type Start = () => Promise<Ending>;
+
+async function prepareConfined(job: Job, settings: SandboxSettings): Promise<Start> {
   const engine = await chooseEngine(settings);
   const cwd = await realpath(job.baseDir);
   const given = [
@@ -99,41 +102,43 @@ async function runConfined(job: Job, settings: SandboxSettings): Promise<Ending>
   let plan: Plan = { argv: job.argv, env: job.env ?? {}, settings, cwd, mounts };
   const options = { stdin: job.stdin, maxOutput: settings.output, signal: job.signal };
   const blanks = mounts.some(({ kind }) => kind === 'empty_file');
-  if (engine === 'bubblewrap' && settings.hosts.length === 0 && !blanks) {
-    return explained(await supervise(underBubblewrap(plan), options), engine);
-  }
+  const starting =
+    (launch: Launch): Start =>
+    async () =>
+      explained(await supervise(launch, options), engine);
+  if (engine === 'bubblewrap' && settings.hosts.length === 0 && !blanks)
+    return starting(underBubblewrap(plan));
 
   const scratch = await mkdtemp(join(tmpdir(), 'toolgate-'));
-  let closeEgress: (() => void) | undefined;
-  try {
-    if (blanks) {
-      plan.emptyFile = join(scratch, 'empty');
-      await writeFile(plan.emptyFile, '');
-      await chmod(plan.emptyFile, 0o666);
-    }
-    if (settings.hosts.length > 0) {
-      closeEgress = await openEgress(join(scratch, 'proxy.sock'), settings.hosts);
-      plan = throughProxy(plan, join(scratch, 'proxy.sock'));
-    }
-    const launch = engine === 'docker' ? await underDocker(plan, scratch) : underBubblewrap(plan);
-    if (launch.uid === NOBODY) await chown(scratch, 0, NOBODY).then(() => chmod(scratch, 0o710));
-    return explained(await supervise(launch, options), engine);
-  } finally {
-    closeEgress?.();
-    // A failure here must not read as "it never started".
-    await rm(scratch, { recursive: true, force: true }).catch(() => {});
+  job.afterwards(() => rm(scratch, { recursive: true, force: true }));
+  if (blanks) {
+    plan.emptyFile = join(scratch, 'empty');
+    await writeFile(plan.emptyFile, '');
+    await chmod(plan.emptyFile, 0o666);
   }
+  if (settings.hosts.length > 0) {
+    job.afterwards(await openEgress(join(scratch, 'proxy.sock'), settings.hosts));
+    plan = throughProxy(plan, join(scratch, 'proxy.sock'));
+  }
+  const launch = engine === 'docker' ? await underDocker(plan, scratch) : underBubblewrap(plan);
+  if (launch.uid === NOBODY) await chown(scratch, 0, NOBODY).then(() => chmod(scratch, 0o710));
+  return starting(launch);
 }
 
-/** Runs a job in its sandbox. Never throws. */
-export async function runJob(job: Job): Promise<Ending> {
-  try {
-    checkJob(job);
-    if (job.sandbox !== 'none') return await runConfined(job, job.sandbox);
-    const env = { PATH: process.env.PATH, TMPDIR: tmpdir(), LANG: 'C.UTF-8', ...job.env };
-    const options = { stdin: job.stdin, maxOutput: MAX_RESULT_BYTES, signal: job.signal };
-    return await supervise({ argv: job.argv, env, cwd: job.baseDir }, options);
-  } catch (error) {
-    return { how: 'not_started', reason: (error as Error).message, stdout: '', stderr: '' };
-  }
+async function prepare(job: Job): Promise<Start> {
+  checkJob(job);
+  if (job.sandbox !== 'none') return prepareConfined(job, job.sandbox);
+  const env = { PATH: process.env.PATH, TMPDIR: tmpdir(), LANG: 'C.UTF-8', ...job.env };
+  const options = { stdin: job.stdin, maxOutput: MAX_RESULT_BYTES, signal: job.signal };
+  return () => supervise({ argv: job.argv, env, cwd: job.baseDir }, options);
+}
+
+/** Gets a job's sandbox ready, and gives the way to start it. Neither throws. */
+export function openJob(job: Job, outcomeOf: (ending: Ending) => Outcome): Promise<Opened> {
+  const notStarted = ({ message }: Error): Outcome =>
+    outcomeOf({ how: 'not_started', reason: message, stdout: '', stderr: '' });
+  return prepare(job).then(
+    (start) => ({ kind: 'open', send: () => start().then(outcomeOf, notStarted) }),
+    notStarted,
+  );
 }

@@ -1,11 +1,11 @@
 import { resolve } from 'node:path';
 import type { Sandbox } from '../../policy/manifest/sandbox.js';
-import type { Outcome } from '../outcome.js';
-import { outcomeOfJson } from '../results.js';
+import type { Opened } from '../invocation.js';
+import { outcomeOfJson, type Outcome } from '../outcome.js';
 import { chooseEngine } from './engine.js';
 import { faultOf, withStderr } from './fault.js';
-import type { Job } from './job.js';
-import { runJob } from './launch.js';
+import type { Ending, Job } from './job.js';
+import { openJob } from './launch.js';
 import { viewOf } from './view.js';
 
 export interface Command extends Job {
@@ -13,9 +13,12 @@ export interface Command extends Job {
   output: 'text' | 'json';
 }
 
-/** Runs an argv, with no shell, in its sandbox. */
-export async function runCommand(command: Command): Promise<Outcome> {
-  const ending = await runJob(command);
+/** For an argv, which runs with no shell, in its sandbox. */
+export function openCommand(command: Command): Promise<Opened> {
+  return openJob(command, (ending) => outcomeOf(command, ending));
+}
+
+function outcomeOf(command: Command, ending: Ending): Outcome {
   if (ending.how !== 'exited') return faultOf(ending, command.sandbox);
 
   const { code, stdout, stderr } = ending;

@@ -3,7 +3,7 @@ import type { Json } from '../../policy/values/json.js';
 import type { Database } from '../../policy/manifest/actions.js';
 import { isOutage } from '../../postgres/outage.js';
 import { lastRows, PEER, sever, WatchedPool, type Peer } from '../../postgres/pool.js';
-import { unsendable, type ActionOf, type Invocation } from '../invocation.js';
+import { unsendable, type ActionOf, type Invocation, type Line, type Opened } from '../invocation.js';
 import type { Outcome } from '../outcome.js';
 import { connectionTo } from './check.js';
 import { actAs, findEffectsTable } from './effects-table.js';
@@ -51,67 +51,71 @@ async function begin(
   return (session?.ahead ?? 0) * 1000;
 }
 
-/** Runs the statement to the end of its transaction. `commit` ends that of a write. */
+/** Runs the statement to the end of the transaction that `begin` opened. `commit` ends that of a write. */
 async function execute(
-  pool: WatchedPool,
   client: pg.PoolClient,
   statement: Statement,
   commit: () => Promise<unknown>,
 ): Promise<Outcome> {
-  const { action, invocation } = statement;
-  if (action.mode === 'preview') {
-    const value = await previewWrite(async () => {
-      const utcOffsetMs = await begin(pool, client, statement);
-      // Nobody should be asked to approve a write that could not be recorded.
-      await findEffectsTable(client, action.database?.role);
-      const rows = await write(client, statement);
-      await client.query('rollback');
-      return { ...rows, utcOffsetMs };
-    });
+  if (statement.action.mode === 'read') {
+    const value = await read(client, statement);
+    await client.query('rollback');
     return { kind: 'done', value };
   }
-  await begin(pool, client, statement);
-  // Only now is the wait for a connection over: behind a pooler, it is `begin` that queues.
-  const held = await invocation.heldBack?.(false);
-  if (held || action.mode === 'read') {
-    const outcome: Outcome = held ?? { kind: 'done', value: await read(client, statement) };
-    await client.query('rollback');
-    return outcome;
-  }
-  const value = await (invocation.fence ? fence : writeOnce)(client, statement);
+  const value = await (statement.invocation.fence ? fence : writeOnce)(client, statement);
   await commit();
   return value === undefined ? FENCED : { kind: 'done', value };
 }
 
-async function transact(pool: WatchedPool, client: pg.PoolClient, statement: Statement): Promise<Outcome> {
+async function preview(pool: WatchedPool, client: pg.PoolClient, statement: Statement): Promise<Outcome> {
+  const value = await previewWrite(async () => {
+    const utcOffsetMs = await begin(pool, client, statement);
+    // Nobody should be asked to approve a write that could not be recorded.
+    await findEffectsTable(client, statement.action.database?.role);
+    const rows = await write(client, statement);
+    await client.query('rollback');
+    return { ...rows, utcOffsetMs };
+  });
+  return { kind: 'done', value };
+}
+
+async function openTransaction(
+  pool: WatchedPool,
+  client: pg.PoolClient,
+  statement: Statement,
+): Promise<Opened> {
   const { action, invocation } = statement;
   const { signal } = invocation.context;
   const giveUp = (): void => sever(client, 'the time is up');
   signal.addEventListener('abort', giveUp);
-  let committing = false;
-  try {
-    const outcome = await execute(pool, client, statement, () => {
-      signal.throwIfAborted();
-      committing = true;
-      return client.query('commit');
-    });
-    client.release();
-    return outcome;
-  } catch (error) {
+  let [committing, ended] = [false, false];
+  invocation.afterwards(() => {
+    signal.removeEventListener('abort', giveUp);
+    // Closing the connection rolls back whatever it has open.
+    client.release(!ended);
+  });
+  const commit = (): Promise<unknown> => {
+    signal.throwIfAborted();
+    committing = true;
+    return client.query('commit');
+  };
+  const fail = (error: unknown): Outcome => {
     if (isOutage(error) || isDemoted(error, action))
       pool.dropIdle('another connection to this database failed');
-    // Closing the connection rolls back whatever it had open.
-    client.release(true);
     return committing ? failedAtCommit(error) : failedBeforeCommit(error, action, invocation);
-  } finally {
-    signal.removeEventListener('abort', giveUp);
-  }
+  };
+  const previews = action.mode === 'preview';
+  const work = (): Promise<Outcome> =>
+    previews ? preview(pool, client, statement) : execute(client, statement, commit);
+  const line: Line = { kind: 'open', send: () => work().then((outcome) => ((ended = true), outcome), fail) };
+  // Behind a pooler it is `begin` that queues, so the wait for a connection ends only after it.
+  return previews ? line : begin(pool, client, statement).then(() => line, fail);
 }
 
 export class SqlBackend {
   readonly #pools = new Map<string, WatchedPool>();
 
-  async run(action: ActionOf<'sql'>, invocation: Invocation): Promise<Outcome> {
+  async open(action: ActionOf<'sql'>, invocation: Invocation): Promise<Opened> {
     const { database } = action;
     if (!database)
       return {
@@ -132,7 +136,7 @@ export class SqlBackend {
     } catch (error) {
       return failedToConnect(error);
     }
-    return transact(pool, client, { action, invocation, params });
+    return openTransaction(pool, client, { action, invocation, params });
   }
 
   async close(): Promise<void> {

@@ -10,7 +10,7 @@ const READING = `select current_setting('track_counts')::boolean as tracked,
   (select max(oid)::text from pg_class) as "lastId",
   array(select oid::text from pg_class where relpersistence = 't') as temporary,
   exists(select from pg_foreign_table) as "hasForeign",
-  (select count(*)::int from pg_cursors where is_holdable) as "heldCursors",
+  (select count(*)::int from pg_cursors where is_holdable) as "lastingCursors",
   (pg_stat_get_xact_tuples_updated(1259) + pg_stat_get_xact_tuples_deleted(1259)
     + pg_stat_get_xact_tuples_inserted(1249) + pg_stat_get_xact_tuples_updated(1249))::text as "schemaChanges",
   (select coalesce(json_agg(counts), '[]') from (
@@ -42,7 +42,7 @@ export interface Reading {
   lastId: string;
   temporary: string[];
   hasForeign: boolean;
-  heldCursors: number;
+  lastingCursors: number;
   schemaChanges: string;
   tables: TableCounts[];
 }
@@ -84,7 +84,8 @@ export async function countChanges(
   // Deferred triggers write too, and a deferred constraint that fails here is a certain failure, as one at commit is not.
   const after = await readCounts(client, 'set constraints all immediate');
   if (!before.tracked || !after.tracked) return { unknown: 'the database has `track_counts` off' };
-  if (after.heldCursors > before.heldCursors) return { unknown: 'it leaves a cursor to run at the commit' };
+  if (after.lastingCursors > before.lastingCursors)
+    return { unknown: 'it leaves a cursor to run at the commit' };
   const counted = rowsBetween(before, after, tag);
   const isPlain = /^(INSERT|UPDATE|DELETE|MERGE)$/.test(tag.command);
   const schemaChanged = after.schemaChanges !== before.schemaChanges;

@@ -9,8 +9,8 @@ import { write, type Statement } from './statement.js';
  * Takes a key that is new, or that holds the fence of an earlier attempt. It waits for a transaction that holds the key.
  * A fence is `fenced:<attempt>` in place of a result. That is not JSON, so no release can take it for a result.
  */
-const TAKE_KEY = `insert into toolgate_effects as held (key, result) values ($1, $2) on conflict (key) do update set result = $2
-  where case when held.result like 'fenced:%' then substr(held.result, 8)::int < $3 else false end`;
+const TAKE_KEY = `insert into toolgate_effects as kept (key, result) values ($1, $2) on conflict (key) do update set result = $2
+  where case when kept.result like 'fenced:%' then substr(kept.result, 8)::int < $3 else false end`;
 
 /** The result of the attempt that committed. Undefined when none did. */
 async function earlierResult(client: pg.PoolClient, key: string): Promise<Json | undefined> {
@@ -64,7 +64,7 @@ export async function writeOnce(client: pg.PoolClient, statement: Statement): Pr
     `insert into ${path} (key, result) values ($1, $2) on conflict (key) do update set result = $2`,
     [...key, text],
   );
-  // Held up before it took the key, it may have been overtaken by an attempt that reported a failure for certain.
+  // Delayed before it took the key, it may have been overtaken by an attempt that reported a failure for certain.
   if (Date.now() >= statement.invocation.deadline) throw new TooLate();
   return value;
 }

@@ -11,6 +11,7 @@ import { SSEServerTransport } from '@modelcontextprotocol/sdk/server/sse.js';
 import { createMcpHandler, inputRequired, Server } from '@modelcontextprotocol/server';
 import { scopeOf } from '../../../src/policy/cel/expression.js';
 import { McpBackend } from '../../../src/tools/mcp/backend.js';
+import { through } from '../../support/dispatch.js';
 import { CLI, ROOT, toolgate } from '../../support/project.js';
 import { eventually, startService } from '../../support/service.js';
 import { startStack, type Stack } from '../../support/stack.js';
@@ -224,18 +225,10 @@ describe('a server that cannot be used', () => {
     '%s with %j is an outage only if waiting can help',
     async (server, args, [kind, outage, throttled, retryAfterMs]) => {
       const backend = new McpBackend();
-      const context = { signal: AbortSignal.timeout(30_000), idempotencyKey: 'k' };
-      const invocation = {
-        policy: stack.gate.policies.current,
-        purpose: 'run',
-        args,
-        context,
-        scope: scopeOf([]),
-        timeoutMs: 30_000,
-      };
-      const got = await backend
-        .run({ kind: 'mcp', server, upstreamName: 'act' }, invocation)
-        .finally(() => backend.close());
+      const invocation = { policy: stack.gate.policies.current, purpose: 'run', args, scope: scopeOf([]) };
+      const open = (given) =>
+        backend.open({ kind: 'mcp', server, upstreamName: 'act' }, { ...given, ...invocation });
+      const got = await through(open, { context: { idempotencyKey: 'k' } }).finally(() => backend.close());
       expect([got.kind, got.outage, got.throttled, got.retryAfterMs]).toEqual([
         kind,
         outage,

@@ -1,4 +1,4 @@
-import type { ProxiedVerdict } from '../../../operations/proxy/judge-proxied-calls.js';
+import type { ProxiedVerdict } from '../../../operations/proxy/replies.js';
 import { isObject, type Json, type JsonObject } from '../../../policy/values/json.js';
 import type { Proposal } from '../../../store/calls/proxied.js';
 import { completeCalls, freeTextIn, noteOf, objectsInReply, unjudgeable } from '../wire-calls.js';

@@ -1,4 +1,4 @@
-import type { ProxiedVerdict } from '../../../operations/proxy/judge-proxied-calls.js';
+import type { ProxiedVerdict } from '../../../operations/proxy/replies.js';
 import type { Json, JsonObject } from '../../../policy/values/json.js';
 import type { Proposal } from '../../../store/calls/proxied.js';
 import {
@@ -129,7 +129,7 @@ function wholeRelay({ filter }: RelayOptions): Relay {
 interface Block {
   start: JsonObject;
   /** Its events, when it is a call or comes after one. Until the verdicts, its place in the reply is not known. */
-  held?: JsonObject[];
+  buffered?: JsonObject[];
   run?: ReturnType<TextFilter['open']>;
   args: string;
   stopped?: boolean;
@@ -142,12 +142,12 @@ const deltaEvent = (index: Json, delta: JsonObject): JsonObject => ({
 });
 
 function madeBlock(start: JsonObject, delta: JsonObject): Block {
-  const held = [
+  const buffered = [
     { type: 'content_block_start', index: 0, content_block: start },
     deltaEvent(0, delta),
     { type: 'content_block_stop' },
   ];
-  return { start, held, args: '' };
+  return { start, buffered, args: '' };
 }
 
 function streamRelay({ filter }: RelayOptions): Relay {
@@ -167,11 +167,11 @@ function streamRelay({ filter }: RelayOptions): Relay {
     const block: Block = {
       start,
       args: '',
-      held: calls > 0 ? [] : undefined,
+      buffered: calls > 0 ? [] : undefined,
       run: start.type === 'text' ? filter.open() : undefined,
     };
     if (block.run) start.text = block.run.push(stringIn(start.text));
-    spoke ||= block.run !== undefined && !block.held;
+    spoke ||= block.run !== undefined && !block.buffered;
     blocks.set(event.index, block);
     return block;
   };
@@ -194,8 +194,8 @@ function streamRelay({ filter }: RelayOptions): Relay {
       const text = block.run?.flush();
       if (text) events.unshift(deltaEvent(event.index ?? null, { type: 'text_delta', text }));
     }
-    block.held?.push(...events);
-    return block.held ? [] : events;
+    block.buffered?.push(...events);
+    return block.buffered ? [] : events;
   };
 
   return {
@@ -235,7 +235,7 @@ function streamRelay({ filter }: RelayOptions): Relay {
       return { events, calls: completeCalls(proposals, cutOff) };
     },
     finish(verdict) {
-      const held = [...blocks.values()].filter((block) => block.held);
+      const buffered = [...blocks.values()].filter((block) => block.buffered);
       const text = noteOf(verdict);
       const note = text
         ? [madeBlock({ type: 'text', text: '' }, { type: 'text_delta', text: spoke ? `\n\n${text}` : text })]
@@ -243,13 +243,13 @@ function streamRelay({ filter }: RelayOptions): Relay {
       const released = verdict.released.map((call) =>
         madeBlock(callBlock(call, {}), { type: 'input_json_delta', partial_json: call.args }),
       );
-      const rest = arrange(held, ({ start }) => start, note, released, differ(proposals, verdict));
+      const rest = arrange(buffered, ({ start }) => start, note, released, differ(proposals, verdict));
       for (const { delta } of closing.filter(({ type }) => type === 'message_delta'))
         objectIn(delta).stop_reason = stopReason(objectIn(delta).stop_reason, verdict);
-      const first = blocks.size - held.length;
+      const first = blocks.size - buffered.length;
       return [
         ...rest.flatMap(
-          (block, offset) => block.held?.map((event) => ({ ...event, index: first + offset })) ?? [],
+          (block, offset) => block.buffered?.map((event) => ({ ...event, index: first + offset })) ?? [],
         ),
         ...closing,
       ];

@@ -20,7 +20,7 @@ const OUTLINE = 'toolgate_outline';
 /** The outlines that came from the store. A client could write the mark itself, beside any id. */
 const recalled = new WeakSet<JsonObject>();
 
-/** What to remember of a reply's items. A call is kept whole, to match its result, and so is text that was `rewritten`. */
+/** What to keep of a reply's items. A call is kept whole, to match its result, and so is text that was `rewritten`. */
 export function givenItems(items: JsonObject[], rewritten = new Set<Json | undefined>()): GivenItems {
   const kept = (item: JsonObject): JsonObject => {
     const { id = '', type = '', role, execution, environment, call_id } = item;

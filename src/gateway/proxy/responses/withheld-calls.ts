@@ -1,6 +1,6 @@
 // OpenAI ties a reasoning item to the items that it led to, by their ids, and refuses a history that has one without
 // the other. These two functions keep that rule when a call is taken out: one writes the reply, one reads it back.
-import type { ProxiedVerdict } from '../../../operations/proxy/judge-proxied-calls.js';
+import type { ProxiedVerdict } from '../../../operations/proxy/replies.js';
 import type { JsonObject } from '../../../policy/values/json.js';
 import { freshId, noteOf, placeCalls } from '../wire-calls.js';
 import { isBlank, objectIn, stringIn, without } from '../wire-json.js';

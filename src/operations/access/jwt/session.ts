@@ -41,8 +41,8 @@ function rankOf({ issuedAt, digest }: TokenStamp, known: IdentitySession): 'new'
 }
 
 function differs(session: Session, { role, principal, scopes }: TokenGrant): boolean {
-  const held = [session.role, session.principal, session.scopes];
-  return canonicalJson(held) !== canonicalJson([role, principal, scopes]);
+  const granted = [session.role, session.principal, session.scopes];
+  return canonicalJson(granted) !== canonicalJson([role, principal, scopes]);
 }
 
 const noRole = (why: string): ToolgateError => new ToolgateError(403, 'no_role', why);
