@@ -1,4 +1,5 @@
 import type { Masked, Redactor } from '../masking/redactor.js';
+import type { Binding } from '../policy/call/binding.js';
 import type { CallError, Origin } from '../policy/call/call.js';
 import type { Label } from '../policy/context/scope.js';
 import type { Judgement } from '../policy/decide/judge.js';
@@ -19,6 +20,8 @@ export interface CallJudgement extends Judgement {
   tool?: Tool;
   /** Masks the secrets that a fact may hold, before it is stored. */
   redact: Redactor;
+  /** What it would be bound to, if it is permitted. */
+  binding?: Binding;
   preview?: Screening;
   /** Set when the call might need approval. */
   provenance?: Origin[];

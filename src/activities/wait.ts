@@ -3,11 +3,11 @@ import { masked } from '../config/known-secrets.js';
 import type { Masked } from '../masking/redactor.js';
 import type { Tool } from '../policy/policy.js';
 import { markDelay, OVERDUE_MS, moveCall, type CallRow, type Changes } from '../store/calls/calls.js';
-import { delayWith, type Delay, type Wait } from '../store/calls/phase.js';
-import { about } from '../store/calls/end-call.js';
-import { raise } from '../store/notices/notices.js';
+import { delayWith, type AccountWait, type Delay, type Wait } from '../store/calls/phase.js';
+import { raiseAbout } from '../store/notices/notices.js';
 import type { Tx } from '../store/store.js';
 import type { Dependencies } from './dependencies.js';
+import { auditCall } from '../store/audit/events.js';
 
 /** The call as it stands, and how long to pause first if the step has to be tried again. */
 export type Progress = CallRow & { afterMs?: number };
@@ -52,42 +52,36 @@ function pauseFor(
   return Math.max(retryAfterMs, Math.min(backOff(waited, LONGEST_PAUSE_MS), left));
 }
 
+type Shown = { fault?: Masked<string>; afterMs?: number; alert?: boolean };
+
 /** The one way that a call is made to wait, on its workflow's timer. Operators see `fault`, and with `alert` are told. */
 export async function putOff(
   tx: Tx,
   call: CallRow,
   wait: Wait,
-  { fault, afterMs = 0, alert }: { fault?: Masked<string>; afterMs?: number; alert?: boolean } = {},
+  { fault, afterMs = 0, alert }: Shown,
 ): Promise<Progress> {
-  const account = wait.for === 'account' ? wait.account : undefined;
+  const {
+    id: account,
+    service,
+    url,
+    expiresAt = Date.now() + afterMs,
+  }: Partial<AccountWait> = 'account' in wait ? wait.account : {};
   const delay: Delay = { ...delayWith(call, wait), ...(alert && { alerted: true }) };
-  const until = account?.expiresAt ?? Date.now() + afterMs;
-  const dueAt = call.dueAt && new Date(Math.max(call.dueAt.getTime(), until + OVERDUE_MS));
-  const waiting = { ...call, delay, fault, dueAt };
+  const dueAt = call.dueAt && new Date(Math.max(call.dueAt.getTime(), expiresAt + OVERDUE_MS));
+  const waiting = { ...call, delay, fault, dueAt, afterMs };
   await markDelay(tx, waiting);
-  const isNews = account
-    ? account.id !== call.delay?.account?.id
-    : !call.delay || (alert && !call.delay.alerted);
-  if (!isNews) return { ...waiting, afterMs };
+  if (account && account === call.delay?.account?.id) return waiting;
 
-  if (account) {
-    tx.audit({
-      ...about(call),
-      event: 'account_requested',
-      data: { account: account.id, service: account.service },
-    });
-    tx.announce(call.id, waiting);
-  } else if (!call.delay) tx.audit({ ...about(call), event: 'delayed' });
+  if (account) tx.announce(call.id, waiting);
+  if (account) auditCall(tx, call, 'account_requested', { account, service });
+  else if (!call.delay) auditCall(tx, call, 'delayed');
   const why = account
-    ? ` until its ${account.service} account is connected, at ${account.url}`
+    ? ` until its ${service} account is connected, at ${url}`
     : '. It shows why, and an operator can cancel it.';
-  if (alert)
-    await raise(tx, {
-      kind: 'call_delayed',
-      message: `A call to ${call.tool} is delayed${why}`,
-      ...about(call),
-    });
-  return { ...waiting, afterMs };
+  if (alert && (account || !call.delay?.alerted))
+    await raiseAbout(tx, call, 'call_delayed', `A call to ${call.tool} is delayed${why}`);
+  return waiting;
 }
 
 /** Has a call wait out an outage, with `changes` in the same transaction. Undefined, with nothing changed, when the time is up. */
@@ -103,13 +97,9 @@ export async function waitOut(
   if (afterMs === undefined) return undefined;
   const alert = Date.now() + afterMs - since > ALERT_AFTER_MS;
   const shown = { fault: masked(deps, outage.cause), alert, afterMs };
+  const wait = { for: 'outage', since, slowSince } as const;
   return deps.store.transact(async (tx) =>
-    putOff(
-      tx,
-      changes ? await moveCall(tx, call, changes) : call,
-      { for: 'outage', since, slowSince },
-      shown,
-    ),
+    putOff(tx, changes ? await moveCall(tx, call, changes) : call, wait, shown),
   );
 }
 
@@ -129,11 +119,9 @@ export async function waitInLine(
     call.delay?.queuedAt !== undefined &&
     (!alert || call.delay.alerted) &&
     (call.dueAt?.getTime() ?? Infinity) > Date.now() + afterMs;
-  return onRecord
-    ? { ...call, afterMs }
-    : deps.store.transact((tx) =>
-        putOff(tx, call, { for: 'turn', since }, { fault: masked(deps, cause), alert, afterMs }),
-      );
+  if (onRecord) return { ...call, afterMs };
+  const shown = { fault: masked(deps, cause), alert, afterMs };
+  return deps.store.transact((tx) => putOff(tx, call, { for: 'turn', since }, shown));
 }
 
 /**

@@ -19,7 +19,7 @@ import {
 import type { Session } from '../store/sessions/sessions.js';
 import { isShared } from '../store/accounts/accounts.js';
 import type { Store } from '../store/store.js';
-import type { Invocation } from '../tools/invocation.js';
+import { unavailable, type Invocation } from '../tools/invocation.js';
 import { describeError, type Outcome } from '../tools/outcome.js';
 import type { Backends } from './backends.js';
 
@@ -78,14 +78,8 @@ async function secretFor(
     .get(name)
     ?.mint({ id: session.id, principal: session.principal, agent: session.agent, expiresAt: ends });
   if (!minted?.value) throw new Error(`the provider of the secret ${name} gave no value`);
-  const id = await keepSecret(
-    store,
-    session.id,
-    name,
-    minted.value,
-    minted.expiresAt && minted.expiresAt < ends ? minted.expiresAt : ends,
-  );
-  return { id, name, value: minted.value };
+  const until = minted.expiresAt && minted.expiresAt < ends ? minted.expiresAt : ends;
+  return { id: await keepSecret(store, session.id, name, minted.value, until), name, value: minted.value };
 }
 
 /** The secrets that it takes a look to know: those in files, and those minted for the session's family. */
@@ -114,11 +108,7 @@ export async function credentialsFor(
   rejected?: Credentials,
 ): Promise<Credentials | Outcome> {
   const { store, env, backends } = deps;
-  const none = {
-    kind: 'failed',
-    code: 'unavailable',
-    note: "The tool's credentials are not available.",
-  } as const;
+  const note = "The tool's credentials are not available.";
   const service = serviceFor(policy, action);
   try {
     for (const { id } of rejected?.given ?? []) if (id && store) await expireSecret(store, id);
@@ -127,43 +117,27 @@ export async function credentialsFor(
       storedSecrets(deps, policy, session),
     ]);
     const auth = 'api' in action ? action.api?.auth : undefined;
-    if (!service) {
-      const bearer =
-        auth?.kind === 'oauth2'
-          ? await backends.tokens.get(auth, valuesOf(given), rejected?.bearer)
-          : undefined;
-      return { given, others, tokens: [], bearer };
-    }
-    if (!store)
-      return {
-        ...none,
-        detail: `${service.name} is used with a connected account, and there is none here; give the fact inline`,
-      };
-    const access = await accessFor({ store, env, policy, service }, session, {
-      rejected: rejected?.bearer,
-      signal,
-    });
-    const note = `The ${service.name} account is not connected.`;
+    const ofClient =
+      auth?.kind === 'oauth2' && (await backends.tokens.get(auth, valuesOf(given), rejected?.bearer));
+    if (!service) return { given, others, tokens: [], bearer: ofClient || undefined };
+    if (!store) throw new OAuthProblem('setup', 'there is no connected account here; give the fact inline');
+
+    const asking = { rejected: rejected?.bearer, signal };
+    const { account, grant } = (await accessFor({ store, env, policy, service }, session, asking)) ?? {};
+    const missing = `The ${service.name} account is not connected.`;
     // An outage that is already over: the call is then judged again, and that is where it waits for the account.
-    if (!access) return { ...none, note, detail: note, outage: true, retryAfterMs: 0 };
-    const { account, grant } = access;
+    if (!account || !grant) return unavailable(missing, { note: missing, outage: true, retryAfterMs: 0 });
     const tokens = [grant.access, ...(grant.refresh ? [grant.refresh] : [])];
     // Searching every result for every user's tokens would cost each call more, the more users there are.
     if (isShared(account)) tokens.forEach(alwaysMask);
-    return {
-      given,
-      others,
-      tokens,
-      bearer: grant.access,
-      account: `${account.id} ${account.connectedAt?.getTime()}`,
-    };
+    const key = `${account.id} ${account.connectedAt?.getTime()}`;
+    return { given, others, tokens, bearer: grant.access, account: key };
   } catch (error) {
     signal.throwIfAborted();
-    if (!(error instanceof OAuthProblem)) return { ...none, outage: true, detail: describeError(error) };
-    const detail = service
-      ? `the token for ${service.name} could not be had: ${error.message}`
-      : error.message;
-    return { ...none, detail, outage: error.kind !== 'setup' || undefined, retryAfterMs: error.retryAfterMs };
+    if (!(error instanceof OAuthProblem)) return unavailable(describeError(error), { note, outage: true });
+    const { kind, message, retryAfterMs } = error;
+    const detail = service ? `the token for ${service.name} could not be had: ${message}` : message;
+    return unavailable(detail, { note, outage: kind !== 'setup' || undefined, retryAfterMs });
   }
 }
 

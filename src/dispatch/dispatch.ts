@@ -3,7 +3,7 @@ import { redactorOf, type Masked, type Redactor } from '../masking/redactor.js';
 import { traitsOf } from '../policy/actions/traits.js';
 import { withAbsolutePaths } from '../policy/arguments/guards.js';
 import { scopeFor } from '../policy/context/scope.js';
-import type { Action } from '../policy/policy.js';
+import type { Action, Fact, Purpose } from '../policy/policy.js';
 import { own, type Json, type JsonObject } from '../policy/values/json.js';
 import { traceDispatch } from '../telemetry/tracing.js';
 import type { Invocation } from '../tools/invocation.js';
@@ -27,44 +27,25 @@ const LONGEST_LOOKUP_MS = 9 * 60_000;
 
 function invocationFor(
   { policy, session, callId, tool, args }: CallScope,
-  { action, purpose, facts = {}, result = null, preview = null, ...request }: Request,
+  { action, purpose, facts = {}, result = null, preview = null, ...terms }: Request,
   { given, bearer, account }: Credentials,
-  signal: AbortSignal,
-): Omit<Invocation, 'afterwards'> {
+  { signal, ...fromDoor }: { signal: AbortSignal } & Pick<Invocation, 'afterwards' | 'traceparent'>,
+): Invocation {
   const secrets = valuesOf(given);
   const idempotencyKey = purpose === 'undo' ? `${callId}:undo` : callId;
   const { id: sessionId, principal, agent } = session;
   const ofUndo = purpose === 'undo' && { facts, preview };
   const context = { callId, idempotencyKey, sessionId, principal, agent, secrets, signal, ...ofUndo };
-  const ofCall: JsonObject =
-    purpose === 'fact' ? {} : { call: { id: callId, key: idempotencyKey }, result, preview };
+  const ofCall = purpose !== 'fact' && { call: { id: callId, key: idempotencyKey }, result, preview };
   // These do not start in the manifest's folder, and must open the very file that the guard checked.
-  const local =
-    action.kind === 'function' ||
-    ('server' in action && own(policy.manifest.mcp_servers, action.server)?.command);
-  if (local && tool?.guards) args = withAbsolutePaths(tool.guards, args, policy.baseDir);
-  const scope = scopeFor(
-    { caller: session, args, now: Date.now(), values: { ...facts, ...ofCall, secrets } },
-    tool,
-  );
-  const { timeoutMs, deadline, attempt, fence } = request;
+  const server = 'server' in action ? own(policy.manifest.mcp_servers, action.server) : undefined;
+  if (tool?.guards && (action.kind === 'function' || server?.command))
+    args = withAbsolutePaths(tool.guards, args, policy.baseDir);
+  const values = { ...facts, ...ofCall, secrets };
+  const scope = scopeFor({ caller: session, args, now: Date.now(), values }, tool);
   // An undo's preview is of the effect, and no bound on the undo itself.
-  const judged = purpose === 'run' ? preview : undefined;
-  return {
-    policy,
-    purpose,
-    args,
-    result,
-    preview: judged,
-    attempt,
-    fence,
-    bearer,
-    account,
-    context,
-    scope,
-    timeoutMs,
-    deadline,
-  };
+  const inputs = { args, result, preview: purpose === 'run' ? preview : undefined };
+  return { ...terms, ...fromDoor, ...inputs, policy, purpose, bearer, account, context, scope };
 }
 
 /** If that changes a result, the whole of it is kept beside it for the undo. */
@@ -80,10 +61,8 @@ function maskedBy(redact: Redactor, outcome: Outcome): Answer {
 async function dispatch(deps: Dispatcher, callScope: CallScope, request: Request): Promise<Answer> {
   const { action, purpose } = request;
   // A parent chooses its child's name, so the outside world is told the one that the issuer vouched for.
-  const scope = {
-    ...callScope,
-    session: { ...callScope.session, agent: callScope.session.agents[0] || null },
-  };
+  const session = { ...callScope.session, agent: callScope.session.agents[0] || null };
+  const scope = { ...callScope, session };
   const used: Credentials[] = [];
   const send = (): Promise<Outcome> =>
     traceDispatch(purpose, action.kind, (traceparent) =>
@@ -92,11 +71,8 @@ async function dispatch(deps: Dispatcher, callScope: CallScope, request: Request
         if ('kind' in credentials) return credentials;
         used.push(credentials);
         signal.throwIfAborted();
-        return deps.backends.open(action, {
-          ...invocationFor(scope, request, credentials, signal),
-          traceparent,
-          afterwards,
-        });
+        const fromDoor = { signal, afterwards, traceparent };
+        return deps.backends.open(action, invocationFor(scope, request, credentials, fromDoor));
       }),
     );
   let outcome = await send();
@@ -112,14 +88,25 @@ async function dispatch(deps: Dispatcher, callScope: CallScope, request: Request
   return maskedBy(redactorFor(known, scope.policy, [...tokens, ...more]), outcome);
 }
 
+function within(...limits: number[]): Terms {
+  return { timeoutMs: Math.min(...limits), deadline: Date.now() + Math.min(...limits) };
+}
+
+function actionOf({ tool }: ToolInvocation, purpose: Purpose): Omit<Request, keyof Terms> {
+  if (!tool[purpose]) throw new Error(`${tool.name} has no ${purpose}`);
+  return { action: tool[purpose], purpose, secrets: tool.secrets };
+}
+
 /** Looks a fact up. Its value can still hold a secret. */
-export function askFact(
-  deps: Dispatcher,
-  scope: CallScope,
-  fact: Pick<Request, 'action' | 'secrets' | 'timeoutMs' | 'facts'>,
-): Promise<Outcome> {
-  const timeoutMs = Math.min(fact.timeoutMs, LONGEST_LOOKUP_MS);
-  return dispatch(deps, scope, { ...fact, purpose: 'fact', timeoutMs, deadline: Date.now() + timeoutMs });
+export function askFact(deps: Dispatcher, scope: CallScope, fact: Fact, facts: JsonObject): Promise<Outcome> {
+  const { action, secrets, timeoutMs } = fact;
+  return dispatch(deps, scope, {
+    action,
+    secrets,
+    facts,
+    purpose: 'fact',
+    ...within(timeoutMs, LONGEST_LOOKUP_MS),
+  });
 }
 
 /** Runs one of a tool's actions that change nothing. */
@@ -128,10 +115,8 @@ export function askTool(
   scope: ToolInvocation,
   purpose: 'preview' | 'reconcile',
 ): Promise<Answer> {
-  const { secrets, [purpose]: action } = scope.tool;
-  if (!action) throw new Error(`${scope.tool.name} has no ${purpose}`);
-  const timeoutMs = Math.min(scope.tool.timeoutMs, purpose === 'preview' ? LONGEST_LOOKUP_MS : Infinity);
-  return dispatch(deps, scope, { action, purpose, secrets, timeoutMs, deadline: Date.now() + timeoutMs });
+  const terms = within(scope.tool.timeoutMs, purpose === 'preview' ? LONGEST_LOOKUP_MS : Infinity);
+  return dispatch(deps, scope, { ...actionOf(scope, purpose), ...terms });
 }
 
 /** Sends a call, or its undo. */
@@ -142,11 +127,9 @@ export async function send(
   deadline?: number,
 ): Promise<Answer> {
   const { invocation, purpose } = checked;
-  const { secrets, timeoutMs, [purpose]: action } = invocation.tool;
-  if (!action) throw new Error(`${invocation.tool.name} has no ${purpose}`);
-  const terms = { checked, timeoutMs, deadline: deadline ?? Date.now() + timeoutMs };
+  const terms = { checked, ...within(invocation.tool.timeoutMs), ...(deadline && { deadline }) };
   await pausePoint('claimed', checked);
-  const answer = await dispatch(deps, invocation, { ...inputs, ...terms, action, purpose, secrets });
+  const answer = await dispatch(deps, invocation, { ...inputs, ...terms, ...actionOf(invocation, purpose) });
   await pausePoint('answered', checked);
   return answer;
 }

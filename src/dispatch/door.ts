@@ -1,7 +1,7 @@
 import { channel } from 'node:diagnostics_channel';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Pass } from '../outbound/agent.js';
-import { notReached, timedOut, type Invocation, type Opened } from '../tools/invocation.js';
+import { notReached, timedOut, unsendable, type Invocation, type Opened } from '../tools/invocation.js';
 import { describeError, type Outcome } from '../tools/outcome.js';
 import type { Checked } from './checked.js';
 
@@ -91,11 +91,11 @@ export function throughDoor(
       timer = setTimeout(() => resolve(judged(timedOut(timeoutMs))), WIND_DOWN_MS);
     }, deadline - Date.now());
     void walk()
-      .catch((error: unknown): Outcome => ({
-        kind: 'unknown',
-        code: 'tool_error',
-        detail: describeError(error),
-      }))
+      .catch((error: unknown): Outcome =>
+        sending || signal.aborted
+          ? { kind: 'unknown', code: 'tool_error', detail: describeError(error) }
+          : unsendable(error),
+      )
       .then(async (said) => {
         const outcome = judged(said);
         clearTimeout(timer);

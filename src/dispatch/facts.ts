@@ -28,7 +28,7 @@ export async function lookUpFacts(
 
   const fetchFact = async (fact: Fact): Promise<Json> => {
     const facts = await all(fact.needs);
-    const outcome = await askFact(deps, callScope, { ...fact, facts });
+    const outcome = await askFact(deps, callScope, fact, facts);
     if (outcome.kind === 'done') return oneOrMany(fact, outcome.value);
     // With no key to look it up by, there is no such record.
     const keyless =

@@ -1,24 +1,46 @@
 import type { Label, Labels, ScopeInput } from '../policy/context/scope.js';
 import type { Masked, Redactor } from '../masking/redactor.js';
-import type { Call, CallError } from '../policy/call/call.js';
+import type { CallError, Screened } from '../policy/call/call.js';
 import { callError } from '../policy/call/refusals.js';
 import type { Json } from '../policy/values/json.js';
 import { withoutMedia } from '../policy/context/media.js';
 import type { Policy, Tool } from '../policy/policy.js';
 import { classifyResult, trustOf } from '../policy/context/classify-result.js';
-import { joinAnswers, VouchedAnswers, type Sets, type Vouched } from '../policy/context/vouches.js';
+import {
+  joinAnswers,
+  VouchedAnswers,
+  type Sets,
+  type Vouched,
+  filtered,
+  vouchedBy,
+} from '../policy/context/vouches.js';
 import { scannedText, visiblePart } from '../policy/context/hidden-text.js';
 import { summarize } from './quarantine.js';
 import { scanResult } from './scan.js';
 
+/** A call's screened result, with what it vouches for. `planted` finds the values that an untrusted session wrote. */
+export async function withVouches(
+  screening: Screening,
+  tool: Tool,
+  input: Pick<ScopeInput, 'caller' | 'args'>,
+  planted: (values: string[]) => Promise<Set<string>>,
+): Promise<Screening> {
+  if (tool.vouches.length === 0) return screening;
+  const { value, visible = value } = screening.screened;
+  const { sets, problems } = vouchedBy(tool, visible, { ...input, now: Date.now() });
+  let vouches: Sets | undefined;
+  try {
+    const left = await planted(Object.values(sets).flat());
+    vouches = filtered(sets, (one) => !left.has(one));
+  } catch (error) {
+    // The call has had its effect, and must be recorded all the same.
+    problems.push(`nothing is vouched for: ${(error as Error).message}`);
+  }
+  return { ...screening, vouches, problem: screening.problem ?? problems[0] };
+}
+
 export interface Screening {
-  screened: {
-    value: Masked<Json>;
-    trust: NonNullable<Call['trust']>;
-    flags: string[];
-    summary?: string;
-    visible?: Json;
-  };
+  screened: Screened<Masked<Json>>;
   /** What the family must be labelled with before the agent sees it. */
   labels: Label[];
   vouches?: Sets;

@@ -27,20 +27,9 @@ export function openFunction(
   if (sandbox && sandbox !== 'none') {
     const { signal, ...plain } = context;
     const { baseDir, manifest } = policy;
-    const hide = hiddenFiles(policy);
-    const modulePath = resolve(baseDir, manifest.module ?? '');
-    return openIsolated({
-      modulePath,
-      tool: definition.name,
-      action: purpose,
-      args,
-      context: { ...plain, result },
-      sandbox,
-      baseDir,
-      hide,
-      signal,
-      afterwards,
-    });
+    const call = { tool: definition.name, action: purpose, args, context: { ...plain, result } };
+    const place = { modulePath: resolve(baseDir, manifest.module ?? ''), baseDir, hide: hiddenFiles(policy) };
+    return openIsolated({ ...call, ...place, sandbox, signal, afterwards });
   }
   // A copy, so that a tool which changes its arguments cannot change what is on record.
   return lineTo(() =>

@@ -4,7 +4,7 @@ import type { ToolContext } from '../policy/define.js';
 import type { Json, JsonObject } from '../policy/values/json.js';
 import type { Action, Policy, Purpose } from '../policy/policy.js';
 import type { Pass } from '../outbound/agent.js';
-import type { Outcome } from './outcome.js';
+import type { Fault, Outcome } from './outcome.js';
 
 /** One dispatch to a back end. */
 export interface Invocation {
@@ -35,7 +35,7 @@ export interface Invocation {
   deadline: number;
 }
 
-/** A back end's `open` does all the waiting, and sends nothing. It gives the way to send, or why there is none. */
+/** A back end's `open` does all the waiting, and sends nothing. It gives the way to send, or why there is none, and throws if the call's values make no request. */
 export type Opened = Line | Outcome;
 
 export interface Line {
@@ -57,13 +57,13 @@ export type ActionOf<Kind extends Action['kind']> = Extract<Action, { kind: Kind
 /** For an action whose request could not be built from the call, and so was never sent. */
 export function unsendable(error: unknown): Outcome {
   const note = 'The arguments could not be put into a request for the tool.';
-  return {
-    kind: 'failed',
-    code: 'tool_error',
-    unsent: true,
-    note,
-    detail: error instanceof Error ? error.message : String(error),
-  };
+  const detail = error instanceof Error ? error.message : String(error);
+  return { kind: 'failed', code: 'tool_error', unsent: true, note, detail };
+}
+
+/** Nothing could be sent, or what was sent certainly did nothing. */
+export function unavailable(detail: string, more?: Partial<Fault>): Extract<Outcome, { kind: 'failed' }> {
+  return { kind: 'failed', code: 'unavailable', detail, ...more };
 }
 
 export function timedOut(timeoutMs: number): Extract<Outcome, { kind: 'unknown' }> {

@@ -1,6 +1,6 @@
 import { ManifestError } from '../policy/manifest/problems.js';
 import type { Policy } from '../policy/policy.js';
-import { checkSandbox } from '../tools/sandbox/run.js';
+import { checkSandbox } from '../tools/sandbox/command.js';
 
 /** Refuses a policy whose tools ask for a sandbox that this machine cannot give. */
 export async function checkPolicy({ tools, baseDir }: Policy): Promise<void> {

@@ -10,9 +10,24 @@ import type { Workflows } from '../temporal/workflows.js';
 import type { ListedTool } from '../tools/mcp/connection.js';
 import type { Watcher } from '../tools/mcp/upstream.js';
 import type { Repeating } from './repeat.js';
-import { listingToken } from './listing-account.js';
 import { SHARED_ACCOUNTS_TOPIC } from '../store/accounts/accounts.js';
 import { servicesOf } from '../policy/actions/services.js';
+import { accessFor } from '../oauth/access.js';
+import { alwaysMask } from '../masking/redactor.js';
+import type { Bearer } from '../tools/mcp/remote.js';
+
+/**
+ * The token with which a server's tools are listed: the shared account's, if an operator has connected one. The
+ * catalogue is everybody's, so no user's account ever fills it.
+ */
+function listingToken({ store, env }: Dependencies, policy: Policy, server: string): Bearer {
+  return async (rejected) => {
+    const service = servicesOf(policy).get(server);
+    const access =
+      service?.kind === 'mcp' && (await accessFor({ store, env, policy, service }, undefined, { rejected }));
+    return access ? alwaysMask(access.grant.access) : undefined;
+  };
+}
 
 /** A server that takes longer is discovered in the background. */
 const STARTUP_MS = 15_000;

@@ -1,14 +1,10 @@
 import type { NativeConnection } from '@temporalio/worker';
-import type { Log } from '../masking/log.js';
 import { HeadStarts } from '../activities/head-start.js';
 import type { Dependencies } from '../activities/dependencies.js';
 import { createActivities } from '../activities/index.js';
 import { judgeEarly } from '../activities/judge/admit.js';
 import { Slots } from '../dispatch/slots.js';
 import { Health } from '../activities/health.js';
-import type { Policies } from '../config/policies.js';
-import type { Settings } from '../config/settings.js';
-import type { Store } from '../store/store.js';
 import type { Workflows } from '../temporal/workflows.js';
 import { Backends } from '../dispatch/backends.js';
 import { startDiscovery } from './discovery.js';
@@ -19,13 +15,9 @@ import { startSweeping } from './sweep.js';
 import { startCountingUsage } from './usage-stats.js';
 import { watchLedger } from './watch-ledger.js';
 
-export interface WorkerParts {
-  settings: Settings;
-  store: Store;
-  policies: Policies;
+export interface WorkerParts extends Pick<Dependencies, 'settings' | 'store' | 'policies' | 'log'> {
   workflows: Workflows;
   connection: NativeConnection;
-  log: Log;
   taskQueues: string[];
 }
 
@@ -38,19 +30,14 @@ export interface RunningWorker {
 
 /** Polls Temporal for as long as it can reach Postgres. While it cannot, it stands aside, so that its calls go to other workers. */
 export async function startWorker({
-  settings,
-  store,
-  policies,
   workflows,
   connection,
-  log,
   taskQueues,
+  ...parts
 }: WorkerParts): Promise<RunningWorker> {
+  const { settings, log } = parts;
   const deps: Dependencies = {
-    settings,
-    store,
-    policies,
-    log,
+    ...parts,
     backends: new Backends(),
     slots: new Slots(),
     health: new Health(),

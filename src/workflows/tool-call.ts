@@ -1,8 +1,7 @@
 import { CancellationScope, continueAsNew, setHandler, sleep, workflowInfo } from '@temporalio/workflow';
 import { waitForAccountOrCancel } from './account.js';
 import { openInbox, waitForApprovalOrCancel, type Inbox } from './approval.js';
-import type { Next, Outcome, Ticket } from './messages.js';
-import { progressQuery } from './messages.js';
+import { type Next, type Outcome, type Ticket, progressQuery } from './messages.js';
 import { showProgress } from './progress.js';
 import { checkAgain, read, recordUndoAndExecute, validateAuthorizeAndPreview } from './steps.js';
 

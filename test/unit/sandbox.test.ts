@@ -9,7 +9,7 @@ import { sandboxSchema } from '../../src/policy/manifest/sandbox.js';
 import { underDocker } from '../../src/tools/sandbox/docker.js';
 import { through } from '../support/dispatch.js';
 import { openIsolated } from '../../src/tools/sandbox/function.js';
-import { checkSandbox, openCommand } from '../../src/tools/sandbox/run.js';
+import { checkSandbox, openCommand } from '../../src/tools/sandbox/command.js';
 
 // Every program here ends by itself within seconds and a few hundred megabytes, even if no cap holds.
 const dist = (path) => new URL(`../../dist/${path}`, import.meta.url).href;
@@ -60,7 +60,7 @@ function sleeper() {
 function worker(setUp, body, prefix = []) {
   const script = `
     import { throughDoor } from '${dist('dispatch/door.js')}';
-    import { openCommand, checkSandbox } from '${dist('tools/sandbox/run.js')}';
+    import { openCommand, checkSandbox } from '${dist('tools/sandbox/command.js')}';
     import { sandboxSchema } from '${dist('policy/manifest/sandbox.js')}';
     const run = (job) => throughDoor({ timeoutMs: 60000, deadline: Date.now() + 60000 }, (signal, afterwards) =>
       openCommand({ ...job, sandbox: sandboxSchema.parse(job.sandbox), signal, afterwards }));

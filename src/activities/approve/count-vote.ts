@@ -13,7 +13,7 @@ import {
 } from '../../store/calls/ballots.js';
 import { moveCall, OVERDUE_MS, StaleCall, type CallRow, type Changes } from '../../store/calls/calls.js';
 import type { CallContext } from '../../store/calls/context.js';
-import { about, endCall } from '../../store/calls/end-call.js';
+import { endCall } from '../../store/calls/end-call.js';
 import { summaryOf } from '../../masking/summary.js';
 import type { Tx } from '../../store/store.js';
 import type { Vote } from '../../workflows/messages.js';
@@ -22,6 +22,7 @@ import type { Dependencies } from '../dependencies.js';
 import { approvalFor, ask, audienceOf, auditData, decideUnderLock, isPermitted } from '../judge/verdict.js';
 import { standingVotes, whyAskAgain } from '../judge/verdict.js';
 import { rememberIfAsked } from '../judge/remembered.js';
+import { auditCall } from '../../store/audit/events.js';
 
 /** Rolls back the transaction of an edit, so that the call stays just as it was. */
 class EditRefused extends Error {
@@ -47,19 +48,13 @@ export async function countVote(
     store.keyring.verifyProof(vote.proof, vote.ballot, call.id, vote.ballot);
   const stored = proven ? await getBallot(store, String(vote.ballot)) : undefined;
   const ballot = stored?.callId === call.id ? stored : undefined;
-  if (!ballot)
-    await store.transact((tx) => Promise.resolve(tx.audit({ ...about(call), event: 'signal_ignored' })));
+  if (!ballot) await store.transact((tx) => Promise.resolve(auditCall(tx, call, 'signal_ignored')));
   if (!ballot || ballot.outcome) return call;
 
   const refuse = (outcome: Extract<BallotOutcome, { counted: false }>): Promise<CallRow> =>
     store.transact(async (tx) => {
       if (await closeBallot(tx, ballot, outcome))
-        tx.audit({
-          ...about(call),
-          event: 'vote_refused',
-          actor: ballot.approver,
-          data: { code: outcome.error.code },
-        });
+        auditCall(tx, call, 'vote_refused', { code: outcome.error.code }, { actor: ballot.approver });
       return call;
     });
   const objection = objectionTo(voterOf(ballot), call, session.principal);
@@ -102,17 +97,10 @@ async function withVote(tx: Tx, approval: Approval, ballot: Ballot): Promise<App
 async function reject(tx: Tx, call: CallRow, ballot: Ballot): Promise<CallRow> {
   const { comment } = ballot.content;
   const error = callError('rejected', `A person rejected this call${comment ? `: ${comment}` : '.'}`);
-  const changes = {
-    error,
-    approval: await withVote(tx, call.approval as Approval, ballot),
-    answeredAt: ballot.castAt,
-  };
-  return endCall(tx, call, {
-    state: 'rejected',
-    changes,
-    actor: ballot.approver,
-    data: { comment: comment ? summaryOf(comment) : undefined },
-  });
+  const approval = await withVote(tx, call.approval as Approval, ballot);
+  const changes = { error, approval, answeredAt: ballot.castAt };
+  const data = { comment: comment ? summaryOf(comment) : undefined };
+  return endCall(tx, call, { state: 'rejected', changes, actor: ballot.approver, data });
 }
 
 async function approve(tx: Tx, call: CallRow, ballot: Ballot, edited: Changes = {}): Promise<CallRow> {
@@ -129,7 +117,7 @@ async function approve(tx: Tx, call: CallRow, ballot: Ballot, edited: Changes = 
     quorum: approval.quorum,
     comment: comment ? summaryOf(comment) : undefined,
   };
-  tx.audit({ ...about(call), event: 'approved', actor: ballot.approver, rule: call.rule, data });
+  auditCall(tx, call, 'approved', data, { actor: ballot.approver, rule: call.rule });
   if (!hasQuorum(approval)) return moveCall(tx, call, { ...edited, approval });
   // With no `checkedAt`, the second check comes next.
   return moveCall(tx, call, {
@@ -158,7 +146,7 @@ async function edit(deps: Dependencies, context: CallContext, ballot: Ballot): P
     throw new EditRefused(callError('blocked', 'A handoff can be approved or rejected, but not edited.'));
   const judgement = await judgeCall(deps, context, ballot.content.args);
   if ('fault' in judgement) throw new EditRefused(judgement.error);
-  const changed = await deps.policies.changesTo(call, bindingOf(judgement.tool ?? {}));
+  const changed = await deps.policies.changesTo(call, bindingOf(judgement.tool));
   return deps.store.transact(async (tx) => {
     const verdict = await decideUnderLock(tx, call, judgement);
     if (verdict.decision.verdict === 'deny') throw new EditRefused(verdict.decision.error);
@@ -175,7 +163,7 @@ async function edit(deps: Dependencies, context: CallContext, ballot: Ballot): P
     // The edit may have been judged under a newer definition, whose approvers are not the editor's group.
     const objection = objectionTo(voterOf(ballot), { ...call, approval }, context.session.principal);
     if (objection) throw new EditRefused(objection.error);
-    tx.audit({ ...about(call), event: 'edited', actor: ballot.approver, data: auditData(verdict) });
+    auditCall(tx, call, 'edited', auditData(verdict), { actor: ballot.approver });
     const again = whyAskAgain(tx, call, changed);
     if (again) return ask(tx, { ...call, approval: await withVote(tx, approval, ballot) }, verdict, again);
     return approve(tx, call, ballot, {

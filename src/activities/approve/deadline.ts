@@ -1,11 +1,12 @@
 import { callError } from '../../policy/call/refusals.js';
 import { moveCall, type CallRow } from '../../store/calls/calls.js';
 import type { CallContext } from '../../store/calls/context.js';
-import { about, endCall } from '../../store/calls/end-call.js';
-import { raise } from '../../store/notices/notices.js';
+import { endCall } from '../../store/calls/end-call.js';
+import { raiseAbout } from '../../store/notices/notices.js';
 import type { Dependencies } from '../dependencies.js';
 import { awaitedAccount } from '../../store/calls/phase.js';
 import type { Progress } from '../wait.js';
+import { auditCall } from '../../store/audit/events.js';
 
 /** Silence cancels. */
 export async function expire({ store }: Dependencies, { call }: CallContext): Promise<CallRow> {
@@ -35,13 +36,14 @@ export async function escalate({ store }: Dependencies, { call }: CallContext): 
       approverGroups: approvers,
     };
     const escalated = await moveCall(tx, call, changes);
-    tx.audit({ ...about(call), event: 'escalated', rule: call.rule, data: { to: escalation.to } });
-    await raise(tx, {
-      kind: 'approval_escalated',
-      message: `${call.tool} is still waiting for approval.`,
-      groups: escalation.to,
-      ...about(call),
-    });
+    auditCall(tx, call, 'escalated', { to: escalation.to }, { rule: call.rule });
+    await raiseAbout(
+      tx,
+      call,
+      'approval_escalated',
+      `${call.tool} is still waiting for approval.`,
+      escalation.to,
+    );
     return escalated;
   });
 }

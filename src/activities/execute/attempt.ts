@@ -4,13 +4,13 @@ import { send, type Answer, type Inputs } from '../../dispatch/dispatch.js';
 import { pausePoint } from '../../dispatch/door.js';
 import { traitsOf } from '../../policy/actions/traits.js';
 import { moveCall, OVERDUE_MS, type CallRow, type Changes } from '../../store/calls/calls.js';
-import { about } from '../../store/calls/end-call.js';
 import { phaseOf } from '../../store/calls/phase.js';
 import type { Tx } from '../../store/store.js';
 import { problemOf, type Fault } from '../../tools/outcome.js';
 import type { Dependencies } from '../dependencies.js';
 import { isApproved, waitOut, type Outage, type Progress } from '../wait.js';
 import { persistently } from './outcome.js';
+import { auditCall } from '../../store/audit/events.js';
 
 /** After its deadline, an attempt has this long to record its outcome before another may speak for it. */
 const GRACE_MS = 2000;
@@ -29,13 +29,7 @@ export const LOST = {
 
 /** Takes a claim back when no attempt had an effect. A call is then judged and previewed again before its next. */
 export const UNCLAIMED: Record<Checked['purpose'], Changes> = {
-  run: {
-    state: 'ready',
-    checkedAt: undefined,
-    executedAt: undefined,
-    leaseUntil: undefined,
-    undoState: undefined,
-  },
+  run: { state: 'ready', checkedAt: undefined, executedAt: undefined, undoState: undefined },
   undo: { undoState: 'recorded' },
 };
 
@@ -116,30 +110,19 @@ async function claim(
   const [attempt, leaseUntil] = [attemptsOf(checked) + 1, new Date(deadline + GRACE_MS)];
   const target = invocation.tool.targets[purpose];
   if (purpose === 'undo') {
-    tx.audit({ ...about(call), event: 'undo_claimed', actor, data: { attempt, target } });
+    auditCall(tx, call, 'undo_claimed', { attempt, target }, { actor });
     return moveCall(tx, call, {
       undo: call.undo && { ...call.undo, attempt },
       undoState: 'running',
       leaseUntil,
     });
   }
-  const delay = again
-    ? { outageAt: Date.now(), ...call.delay, unanswered: true as const }
-    : call.delay && { ...call.delay, unanswered: undefined };
-  const dueAt = new Date(leaseUntil.getTime() + OVERDUE_MS);
-  const claimed = await moveCall(tx, call, {
-    ...(await alongside?.(tx)),
-    state: 'executing',
-    attempt,
-    leaseUntil,
-    dueAt,
-    delay,
-  });
-  tx.audit({
-    ...about(call),
-    event: 'claimed',
-    data: { digest: call.digest, attempt, undo: claimed.undo?.via ?? null, target },
-  });
+  // It has had its turn. An outage goes on until an attempt gets through.
+  const waits = again ? { outageAt: Date.now(), ...call.delay } : call.delay;
+  const delay = waits && { ...waits, queuedAt: undefined, unanswered: again || undefined };
+  const lease = { attempt, leaseUntil, dueAt: new Date(leaseUntil.getTime() + OVERDUE_MS), delay };
+  const claimed = await moveCall(tx, call, { ...(await alongside?.(tx)), ...lease, state: 'executing' });
+  auditCall(tx, call, 'claimed', { digest: call.digest, attempt, undo: claimed.undo?.via ?? null, target });
   return claimed;
 }
 

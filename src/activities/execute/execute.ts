@@ -15,12 +15,13 @@ import type { Dependencies } from '../dependencies.js';
 import { checkAgain } from '../judge/admit.js';
 import { lookupLimit, LONGEST_PAUSE_MS, waitInLine, waitOut, type Progress } from '../wait.js';
 import { attempt, canSettle, LOST, pause, UNCLAIMED, untilLost, waitAfter, type Attempt } from './attempt.js';
-import { endingOf, recordOutcome } from './outcome.js';
-import { reconcile } from './reconcile.js';
+import { endingOf, recordOutcome, reconcile } from './outcome.js';
 import { prepareUndo } from './undo-input.js';
 
 /** A verdict older than this is made afresh before anything is dispatched. */
 const FRESH_MS = 10_000;
+const NO_WAY_BACK = 'What it takes to undo this call could not be looked up, so it was not made.';
+const NO_EFFECT = 'The call was interrupted, and the tool confirms that it had no effect.';
 
 /** In one of the tool's slots, and on a verdict that still holds. Otherwise, the call as a new verdict leaves it. */
 async function whenReady(deps: Dependencies, context: CallContext): Promise<Checked | Progress> {
@@ -56,7 +57,7 @@ export async function read(deps: Dependencies, context: CallContext): Promise<Pr
     answer = await send(deps, checked);
   const waiting =
     'code' in answer && (await waitOut(deps, call, waitAfter(checked, answer), { checkedAt: undefined }));
-  return waiting || recordOutcome(deps, { ...context, call }, await endingOf(deps, checked, answer));
+  return waiting || recordOutcome(deps, checked.subject, await endingOf(deps, checked, answer));
 }
 
 /** Has the effect at most once, however often it is itself run. */
@@ -75,42 +76,32 @@ export async function execute(deps: Dependencies, context: CallContext): Promise
     if (!(error instanceof LookupError)) throw error;
     const { subject, message, outage } = error;
     const fault = masked(deps, `${subject}: ${message}`);
-    const wait = outage && {
-      ...outage,
-      cause: fault,
-      limitMs: lookupLimit(call, tool),
-      since: context.loadedAt,
-    };
-    const waiting = wait && (await waitOut(deps, call, wait, UNCLAIMED.run));
+    const wait = { ...outage, cause: fault, limitMs: lookupLimit(call, tool), since: context.loadedAt };
+    const waiting = outage && (await waitOut(deps, call, wait, UNCLAIMED.run));
     if (waiting) return waiting;
-    const refusal = callError(
-      'unavailable',
-      'What it takes to undo this call could not be looked up, so it was not made.',
-    );
+    const refusal = callError('unavailable', NO_WAY_BACK);
     const changes = { error: outage ? asRetryable(refusal, outage.retryAfterMs) : refusal, fault };
-    return recordOutcome(deps, { ...context, call }, { state: 'failed', changes });
+    return recordOutcome(deps, checked.subject, { state: 'failed', changes });
   }
   const alongside = async (tx: Tx): Promise<Changes> => {
     await addWritten(tx, session, planted, { call: call.id, tool: call.tool });
     return { ...undo, executedAt: new Date(), fault: undefined };
   };
-  return tryOnce(deps, context, checked, { alongside });
+  return tryOnce(deps, checked, { alongside });
 }
 
 /** Goes on from an attempt whose outcome is not known: its answer was lost, or its worker was. */
 async function resume(deps: Dependencies, context: CallContext): Promise<Progress> {
   const { call, disabled } = context;
   const { policies, slots } = deps;
-  const checked = await Checked.of(deps, context, 'run', [
-    policies.current,
-    await policies.at(call.policyVersion ?? ''),
-  ]);
+  const recorded = await policies.at(call.policyVersion ?? '');
+  const checked = await Checked.of(deps, context, 'run', [policies.current, recorded]);
   const tool = checked instanceof Checked ? checked.invocation.tool : undefined;
   if (checked instanceof Checked && tool) {
     await slots.take(tool);
     const inTime = Date.now() - (call.delay?.outageAt ?? Date.now()) <= tool.outageMs + LONGEST_PAUSE_MS;
     if (canSettle(checked) || (tool.idempotent && !disabled && inTime))
-      return tryOnce(deps, context, checked, { again: true });
+      return tryOnce(deps, checked, { again: true });
   }
 
   const afterMs = Math.min(untilLost(deps, call), LONGEST_PAUSE_MS);
@@ -120,34 +111,27 @@ async function resume(deps: Dependencies, context: CallContext): Promise<Progres
   if (checked instanceof Checked) {
     const cause = call.delay?.outageAt === undefined ? undefined : call.fault;
     const note = disabled && tool?.idempotent ? `${disabled} The tool had not answered.` : cause && silence;
-    return giveUp(deps, context, checked, { ...LOST, note: note ?? LOST.note, detail: cause ?? LOST.detail });
+    return giveUp(deps, checked, { ...LOST, note: note ?? LOST.note, detail: cause ?? LOST.detail });
   }
   const moved = describeMoves(movesAmong(checked));
   const fault = masked(
     deps,
-    moved
-      ? `its target has moved since it was dispatched, ${moved}`
-      : 'the tool has changed since it was dispatched',
+    `the tool has changed since it was dispatched${moved && `: its target moved ${moved}`}`,
   );
   const error = callError('in_doubt', `${silence} It is not known whether the call took effect.`);
   return recordOutcome(deps, context, { state: 'in_doubt', changes: { error, fault } });
 }
 
 /** Makes an attempt and records how it ended, unless the call is to wait for another. */
-async function tryOnce(
-  deps: Dependencies,
-  context: CallContext,
-  unclaimed: Checked,
-  how: Attempt,
-): Promise<Progress> {
+async function tryOnce(deps: Dependencies, unclaimed: Checked, how: Attempt): Promise<Progress> {
   const inputs = { preview: unclaimed.call.preview?.value };
   const made = await attempt(deps, unclaimed, { ...how, inputs });
   if ('waiting' in made) return made.waiting;
   const { checked } = made;
   let { answer } = made;
-  if (answer.kind === 'unknown') return giveUp(deps, context, checked, answer);
+  if (answer.kind === 'unknown') return giveUp(deps, checked, answer);
   if (answer.kind === 'unreadable' && answer.cutOff) answer = (await recoverAnswer(deps, checked)) ?? answer;
-  return recordOutcome(deps, { ...context, call: checked.call }, await endingOf(deps, checked, answer));
+  return recordOutcome(deps, checked.subject, await endingOf(deps, checked, answer));
 }
 
 /** The effect happened, and its answer was cut off. Asking again under the same key cannot repeat it. */
@@ -162,26 +146,18 @@ async function recoverAnswer(deps: Dependencies, checked: Checked): Promise<Answ
 }
 
 /** Nothing more is sent. The `reconcile` hook may know what happened; otherwise the call is in doubt. */
-async function giveUp(
-  deps: Dependencies,
-  context: CallContext,
-  checked: Checked,
-  doubt: Answer,
-): Promise<Progress> {
+async function giveUp(deps: Dependencies, checked: Checked, doubt: Answer): Promise<Progress> {
   const { call, invocation } = checked;
   const finding = await reconcile(deps, invocation);
   if (finding.outcome === 'unknown') {
     const outage = finding.outage && { ...finding.outage, limitMs: invocation.tool.outageMs };
     const waiting = outage && (await pause(deps, call, outage, { leaseUntil: new Date() }));
-    return waiting ?? recordOutcome(deps, { ...context, call }, await endingOf(deps, checked, doubt));
+    return waiting ?? recordOutcome(deps, checked.subject, await endingOf(deps, checked, doubt));
   }
-  const error = callError(
-    'not_executed',
-    'The call was interrupted, and the tool confirms that it had no effect.',
-  );
+  const error = callError('not_executed', NO_EFFECT);
   const ending: Ending =
     finding.outcome === 'failed'
       ? { state: 'failed', changes: { error } }
       : await endingOf(deps, checked, finding.answer);
-  return recordOutcome(deps, { ...context, call }, { ...ending, data: { ...ending.data, reconciled: true } });
+  return recordOutcome(deps, checked.subject, { ...ending, data: { ...ending.data, reconciled: true } });
 }

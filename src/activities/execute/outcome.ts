@@ -1,19 +1,53 @@
-import { redactorFor } from '../../config/known-secrets.js';
-import type { Checked } from '../../dispatch/checked.js';
-import type { Answer } from '../../dispatch/dispatch.js';
+import { redactorFor, masked } from '../../config/known-secrets.js';
+import type { Checked, ToolInvocation } from '../../dispatch/checked.js';
+import { type Answer, askTool } from '../../dispatch/dispatch.js';
 import { MOVES } from '../../policy/call/lifecycle.js';
 import { asRetryable, callError } from '../../policy/call/refusals.js';
 import { offSchema } from '../../policy/context/classify-result.js';
-import { hasEffect } from '../../policy/policy.js';
+import { hasEffect, type Action } from '../../policy/policy.js';
 import { endingFor, UNREADABLE, withheld } from '../../screening/result.js';
 import { getCall, type CallRow } from '../../store/calls/calls.js';
-import { conclude } from '../../store/calls/conclude.js';
-import type { CallContext } from '../../store/calls/context.js';
-import type { Ending } from '../../store/calls/end-call.js';
+import { conclude, type Ending } from '../../store/calls/end-call.js';
 import type { Dependencies } from '../dependencies.js';
 import { explainFailure, screen } from '../screen.js';
 import { isApproved, keepTrying } from '../wait.js';
 import { sealResult } from './undo-input.js';
+import { rowsIn } from '../../policy/actions/traits.js';
+import { isObject, type Json } from '../../policy/values/json.js';
+import { outageIn, problemOf, wholeAnswer } from '../../tools/outcome.js';
+
+type Finding =
+  | { outcome: 'succeeded'; answer: Extract<Answer, { kind: 'done' }> }
+  | { outcome: 'failed' }
+  /** `outage` is set when the hook could not be asked. */
+  | { outcome: 'unknown'; outage?: { cause: string; retryAfterMs?: number } };
+
+function findingIn(action: Action, said: Json): { outcome?: Json; result?: Json } {
+  const value = isObject(said) ? said : {};
+  const rows = rowsIn(action, said)?.rows.filter(isObject);
+  // Rows come in any order, so the first cannot speak for others that disagree.
+  if (rows && (value.truncated || rows.some(({ outcome }) => outcome !== rows[0]?.outcome))) return {};
+  const nested = rows ? rows[0] : value.structuredContent;
+  return isObject(nested) ? nested : value;
+}
+
+/** Asks the tool's `reconcile` hook what became of an attempt. Anything but a clear answer leaves that unknown. */
+export async function reconcile(deps: Dependencies, invocation: ToolInvocation): Promise<Finding> {
+  const { tool } = invocation;
+  if (!tool.reconcile) return { outcome: 'unknown' };
+  const asked = await askTool(deps, invocation, 'reconcile');
+  if (asked.kind !== 'done') {
+    const away = asked.kind !== 'unreadable' && asked.outage && outageIn(asked);
+    return {
+      outcome: 'unknown',
+      outage: away ? { ...away, cause: `its reconcile hook: ${problemOf(asked)}` } : undefined,
+    };
+  }
+  const { outcome, result = null } = findingIn(tool.reconcile, asked.value);
+  if (outcome !== 'succeeded') return { outcome: outcome === 'failed' ? 'failed' : 'unknown' };
+  const untrimmed = asked.untrimmed && findingIn(tool.reconcile, wholeAnswer(asked)).result;
+  return { outcome, answer: { kind: 'done', value: masked(deps, result), untrimmed } };
+}
 
 const KEEP_TRYING_MS = 60_000;
 /** How long a result waits for a fact that its rules read, when nobody approved the call. */
@@ -73,7 +107,11 @@ export async function endingOf(
 }
 
 /** Commits an ending. The labels are in the same transaction, so they are stored before anyone can see the result. */
-export function recordOutcome(deps: Dependencies, context: CallContext, ending: Ending): Promise<CallRow> {
+export function recordOutcome(
+  deps: Dependencies,
+  context: Checked['subject'],
+  ending: Ending,
+): Promise<CallRow> {
   const { store, policies } = deps;
   return persistently(deps, context.call, async (call) => {
     // Once something else has moved the call, only two kinds of news are worth anything: that the effect did happen, and

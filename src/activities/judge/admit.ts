@@ -1,12 +1,8 @@
 import { callError } from '../../policy/call/refusals.js';
 import { hasQuorum } from '../../policy/decide/voting.js';
 import { lockCall, type CallRow } from '../../store/calls/calls.js';
-import {
-  loadCallContext,
-  lockAsking,
-  type CallContext,
-  type EarlierCall,
-} from '../../store/calls/context.js';
+import { loadCallContext, lockAsking } from '../../store/calls/context.js';
+import type { CallContext, EarlierCall } from '../../store/calls/context.js';
 import { endCall, joinCall } from '../../store/calls/end-call.js';
 import type { Tx } from '../../store/store.js';
 import type { Dependencies } from '../dependencies.js';
@@ -15,7 +11,7 @@ import type { CallJudgement } from '../judgement.js';
 import { isApproved, waitInLine, type Progress } from '../wait.js';
 import { judgeCall, mayAsk, waitForLookup } from './judge-call.js';
 import { coverByRemembered } from './remembered.js';
-import { ask, bindingFor, decideUnderLock, deny, failPreview, isPermitted, proceed } from './verdict.js';
+import { ask, decideUnderLock, deny, failPreview, isPermitted, proceed } from './verdict.js';
 import { standingVotes, whyAskAgain, type Verdict } from './verdict.js';
 
 /** Rolls a verdict's transaction back, so that the call keeps what it had drawn. It then waits, or tries again to ask. */
@@ -62,10 +58,9 @@ async function commit(
   judgement: CallJudgement,
   asking: boolean,
 ): Promise<Progress | undefined> {
-  const [{ call }, { tool, decision, preview }] = [context, judgement];
+  const [{ call }, { binding }] = [context, judgement];
   const approved = isApproved(call);
-  const bound = approved && tool && decision.verdict !== 'deny' && bindingFor({ tool, decision, preview });
-  const changed = bound ? await deps.policies.changesTo(call, bound) : [];
+  const changed = approved && binding ? await deps.policies.changesTo(call, binding) : [];
   try {
     return await deps.store.transact(async (tx) => {
       const { pending, earlier } = asking ? await lockAsking(tx, call) : {};
@@ -94,40 +89,27 @@ async function commit(
   }
 }
 
-async function judgeAndCommit(
-  deps: Dependencies,
-  context: Admission,
-  args: unknown,
-): Promise<Progress | undefined> {
+/** Validates, authorizes and previews a call, and commits the verdict. Undefined when it joined another. */
+async function judgeAndCommit(deps: Dependencies, context: Admission): Promise<Progress | undefined> {
   const { call, earlier, disabled } = context;
+  const isNew = call.state === 'received';
   if (earlier && !disabled && !isApproved(call))
     return deps.store.transact((tx) => follow(tx, call, earlier));
-  const judgement = context.judged ?? (await judgeCall(deps, context, args));
+  const early = isNew ? context.judged : undefined;
+  const judgement = early ?? (await judgeCall(deps, context, isNew ? call.request.args : call.args));
   const waiting = await waitForLookup(deps, context, judgement);
   if (waiting) return waiting;
   if ('fault' in judgement) return deps.store.transact((tx) => failPreview(tx, context, judgement));
-  return commit(
-    deps,
-    context,
-    judgement,
-    call.state === 'received' && mayAsk(judgement.decision) && !call.dryRun,
-  );
+  return commit(deps, context, judgement, isNew && mayAsk(judgement.decision) && !call.dryRun);
 }
 
-/** Validates, authorizes and previews a new call, and commits the verdict. Undefined when it joined another. */
 export async function admit(deps: Dependencies, context: Admission): Promise<Progress | undefined> {
-  return context.call.state === 'received'
-    ? judgeAndCommit(deps, context, context.call.request.args)
-    : context.call;
+  return context.call.state === 'received' ? judgeAndCommit(deps, context) : context.call;
 }
 
 /** The second check: what was approved is what runs, where it was approved to, and only if policy, facts and switches still allow it. */
 export async function checkAgain(deps: Dependencies, context: CallContext): Promise<Progress> {
-  const { call } = context;
-  return (
-    (call.state === 'ready' && (await judgeAndCommit(deps, { ...context, judged: undefined }, call.args))) ||
-    call
-  );
+  return (context.call.state === 'ready' && (await judgeAndCommit(deps, context))) || context.call;
 }
 
 /** For a head start. It writes nothing. */

@@ -1,3 +1,4 @@
+import { bindingOf } from '../../policy/call/binding.js';
 import { toolFor } from '../../policy/decide/decide.js';
 import type { Decision, Question } from '../../policy/decide/decision.js';
 import type { Json, JsonObject } from '../../policy/values/json.js';
@@ -76,13 +77,8 @@ export async function judgeCall(
       const failure = await explainFailure(deps, invocation, outcome);
       throw new PreviewFailed({ ...failure, policy, tool, args: converted, outage: outageIn(outcome) });
     }
-    preview = await screen(
-      deps,
-      invocation,
-      outcome.value,
-      'aside',
-      Math.min(lookupLimit(call, tool), 60_000),
-    );
+    const factLimitMs = Math.min(lookupLimit(call, tool), 60_000);
+    preview = await screen(deps, invocation, outcome.value, 'aside', factLimitMs);
     return outcome.value;
   };
 
@@ -117,7 +113,12 @@ export async function judgeCall(
       mayAsk(decision) || call.askedAt ? await originsOf(store, session, decision.args) : undefined;
     const plants = call.mode === 'client' && labels.untrusted && hasEffect(tool);
     const planted = plants ? await plantedIn(store, session, decision.args) : undefined;
-    return { ...judgement, policy, tool, redact: await redactor(), preview, provenance, planted };
+    const binding = bindingOf(tool, {
+      args: decision.args,
+      preview: preview?.screened.value,
+      previewBy: tool.preview,
+    });
+    return { ...judgement, policy, tool, binding, redact: await redactor(), preview, provenance, planted };
   } catch (error) {
     if (error instanceof PreviewFailed) return error.failure;
     throw error;

@@ -3,10 +3,10 @@ import { isWithin } from '../../policy/decide/remember.js';
 import { bindingOf, definitionOf } from '../../policy/call/binding.js';
 import { keysBehind } from '../../store/calls/ballots.js';
 import type { CallRow } from '../../store/calls/calls.js';
-import { about } from '../../store/calls/end-call.js';
 import { addRemembered, lockRemembered, useRemembered } from '../../store/calls/remembered.js';
 import type { Tx } from '../../store/store.js';
 import { approvalFor, type Permitted } from './verdict.js';
+import { auditCall } from '../../store/audit/events.js';
 
 /** At the last vote: if every vote said to remember, keeps the terms that the voters were shown. */
 export async function rememberIfAsked(tx: Tx, call: CallRow, approval: Approval): Promise<Approval> {
@@ -27,11 +27,7 @@ export async function rememberIfAsked(tx: Tx, call: CallRow, approval: Approval)
     // From the vote, so that a worker which counts it late does not lengthen it.
     expiresAt: new Date(Math.max(...votes.map(({ at }) => Date.parse(at))) + terms.seconds * 1000),
   });
-  tx.audit({
-    ...about(call),
-    event: 'remembered',
-    data: { id, voters, max: terms.max, seconds: terms.seconds },
-  });
+  auditCall(tx, call, 'remembered', { id, voters, max: terms.max, seconds: terms.seconds });
   return { ...approval, remembered: id };
 }
 
@@ -58,7 +54,7 @@ export async function coverByRemembered(
   const coveredBy = { id: found.id, call: found.callId, voters: found.voters };
   if (found.id !== used) {
     await useRemembered(tx, found.id);
-    tx.audit({ ...about(call), event: 'covered', rule: verdict.changes.rule, data: coveredBy });
+    auditCall(tx, call, 'covered', coveredBy, { rule: verdict.changes.rule });
     tx.announce('inbox');
   }
   const approval = { ...approvalFor(verdict, decision.reasons), remember: undefined, covered_by: coveredBy };

@@ -1,18 +1,11 @@
-import {
-  bindingOf,
-  describeMoves,
-  digestOf,
-  movesAmong,
-  type Binding,
-  type Difference,
-} from '../../policy/call/binding.js';
+import { describeMoves, digestOf, movesAmong, type Difference } from '../../policy/call/binding.js';
 import type { Approval } from '../../policy/call/call.js';
 import { decide } from '../../policy/decide/decide.js';
 import type { Decision, Denial, Permit, Reason } from '../../policy/decide/decision.js';
 import { termsFor } from '../../policy/decide/remember.js';
 import { summarize } from '../../policy/decide/summary.js';
 import { confirmersOf } from '../../policy/decide/voting.js';
-import type { AuditData } from '../../store/audit/events.js';
+import { type AuditData, auditCall } from '../../store/audit/events.js';
 import type { Tool } from '../../policy/policy.js';
 import { asRetryable } from '../../policy/call/refusals.js';
 import { describeUndo } from '../../policy/call/undoable.js';
@@ -22,12 +15,11 @@ import { lockCall, moveCall, OVERDUE_MS, type CallRow, type Changes } from '../.
 import type { CallContext } from '../../store/calls/context.js';
 import { revokeRememberedFrom } from '../../store/calls/remembered.js';
 import { addLabels } from '../../store/sessions/labels.js';
-import { about, endCall } from '../../store/calls/end-call.js';
-import { raise } from '../../store/notices/notices.js';
+import { about, endCall, conclude } from '../../store/calls/end-call.js';
+import { raiseAbout } from '../../store/notices/notices.js';
 import { summaryOf } from '../../masking/summary.js';
 import { addWritten } from '../../store/sessions/provenance.js';
 import type { Tx } from '../../store/store.js';
-import { conclude } from '../../store/calls/conclude.js';
 import type { CallJudgement, PreviewFailure } from '../judgement.js';
 
 /** A verdict that holds under the locks of this transaction, with what it changes in the call. */
@@ -42,24 +34,13 @@ export function isPermitted(verdict: Verdict): verdict is Permitted {
   return verdict.decision.verdict !== 'deny' && verdict.tool !== undefined;
 }
 
-export function bindingFor({
-  tool,
-  decision,
-  preview,
-}: Pick<Permitted, 'tool' | 'decision' | 'preview'>): Binding {
-  return bindingOf(tool, { args: decision.args, preview: preview?.screened.value, previewBy: tool.preview });
-}
-
 /** Why votes no longer count, if the call is not the one that people were shown. */
 export function whyAskAgain(tx: Tx, call: CallRow, found: Difference[]): string | undefined {
   const moves = movesAmong(found);
   // The agent can read why people are asked again, so where it moved to is for the record alone.
-  if (moves.length > 0)
-    tx.audit({ ...about(call), event: 'target_moved', data: { moved: describeMoves(moves) } });
-  return (
-    found[0] &&
-    `The ${moves.length > 0 ? 'system that it runs on' : found[0].in} changed after the call was approved.`
-  );
+  if (moves.length > 0) auditCall(tx, call, 'target_moved', { moved: describeMoves(moves) });
+  const what = moves.length > 0 ? 'system that it runs on' : found[0]?.in;
+  return what && `The ${what} changed after the call was approved.`;
 }
 
 /** Decides once more with the counters locked, and takes the call's allowances in place of any that it had. */
@@ -69,7 +50,7 @@ export async function decideUnderLock(
   judgement: CallJudgement,
   pending?: number,
 ): Promise<Verdict> {
-  const { policy, tool, preview, redact } = judgement;
+  const { policy, tool, preview, redact, binding } = judgement;
   let { decision, question } = judgement;
   let taken: Changes = {};
   if (decision.verdict !== 'deny' && (decision.draws.length > 0 || call.draws?.length || pending)) {
@@ -103,16 +84,16 @@ export async function decideUnderLock(
     checkedAt: new Date(),
     fault: undefined,
   };
-  if (decision.verdict !== 'deny' && tool) {
+  if (decision.verdict !== 'deny' && tool && binding) {
     const via = call.mode === 'execute' ? describeUndo(tool) : undefined;
-    const digest = digestOf(call.id, bindingFor({ tool, decision, preview }));
+    const digest = digestOf(call.id, binding);
     const undo = via === undefined ? undefined : { via, attempt: 0 };
     Object.assign(changes, { digest, targets: tool.targets, preview: preview?.screened, undo }, taken);
     await addLabels(tx, call, preview?.labels ?? []);
   }
   for (const { rule, outcome, shadow } of trace) {
     if (shadow && outcome !== 'pass' && outcome !== 'skip')
-      tx.audit({ ...about(call), event: 'shadow', rule, data: { would: outcome } });
+      auditCall(tx, call, 'shadow', { would: outcome }, { rule });
   }
   return { ...judgement, decision, question, changes };
 }
@@ -205,18 +186,8 @@ export async function ask(tx: Tx, call: CallRow, verdict: Permitted, again?: str
     dueAt: new Date(now + timeoutMs + OVERDUE_MS),
   });
   if (call.approval?.remembered) await revokeRememberedFrom(tx, call.id);
-  tx.audit({
-    ...about(call),
-    event: 'approval_requested',
-    rule: asked.rule,
-    data: { ...auditData(verdict), again },
-  });
-  await raise(tx, {
-    kind: 'approval_requested',
-    message: `${call.tool} needs approval.`,
-    groups,
-    ...about(call),
-  });
+  auditCall(tx, call, 'approval_requested', { ...auditData(verdict), again }, { rule: asked.rule });
+  await raiseAbout(tx, call, 'approval_requested', `${call.tool} needs approval.`, groups);
   return asked;
 }
 
@@ -240,7 +211,7 @@ export async function proceed(tx: Tx, { call, session }: CallContext, verdict: P
     await addWritten(tx, session, verdict.planted, { call: call.id, tool: tool.name });
     return endCall(tx, call, { state: 'released', changes: { ...changes, executedAt: new Date() }, data });
   }
-  tx.audit({ ...about(call), event, data });
+  auditCall(tx, call, event, data);
   return moveCall(tx, call, {
     ...changes,
     state: 'ready',
@@ -256,6 +227,6 @@ export async function standingVotes(tx: Tx, call: CallRow, { votes }: Approval):
     revoked.some(({ approver, castAt }) => approver === vote.approver && castAt.toISOString() === vote.at),
   );
   for (const { approver } of lost)
-    tx.audit({ ...about(call), event: 'vote_withdrawn', actor: approver, data: { code: 'key_revoked' } });
+    auditCall(tx, call, 'vote_withdrawn', { code: 'key_revoked' }, { actor: approver });
   return votes.filter((vote) => !lost.includes(vote));
 }

@@ -2,8 +2,7 @@ import { Context } from '@temporalio/activity';
 import { getCall } from '../../store/calls/calls.js';
 import { loadCallContext } from '../../store/calls/context.js';
 import { closeStep, finishRollback, getRollback, nextStep, stepsOf } from '../../store/calls/rollbacks.js';
-import { about } from '../../store/calls/end-call.js';
-import { raise } from '../../store/notices/notices.js';
+import { raiseAbout } from '../../store/notices/notices.js';
 import { traceStep } from '../../telemetry/tracing.js';
 import type { RollbackActivities } from '../../workflows/messages.js';
 import type { Dependencies } from '../dependencies.js';
@@ -58,12 +57,7 @@ export function rollbackActivities(deps: Dependencies): RollbackActivities {
         "no worker saw its undo through in time; check that one polls its tool's task queue, and roll back again";
       await store.transact(async (tx) => {
         await closeStep(tx, ticket.id, { ...step, outcome: 'failed', reason });
-        if (call)
-          await raise(tx, {
-            kind: 'undo_failed',
-            message: `A call to ${call.tool} could not be undone.`,
-            ...about(call),
-          });
+        if (call) await raiseAbout(tx, call, 'undo_failed', `A call to ${call.tool} could not be undone.`);
       });
     },
 

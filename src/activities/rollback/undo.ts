@@ -4,9 +4,9 @@ import { whyNotUndoable } from '../../policy/call/undoable.js';
 import { summaryOf } from '../../masking/summary.js';
 import { moveCall, type CallRow } from '../../store/calls/calls.js';
 import type { CallContext } from '../../store/calls/context.js';
-import { about, endCall } from '../../store/calls/end-call.js';
+import { endCall, rolledBack } from '../../store/calls/end-call.js';
 import type { RollbackStep } from '../../store/calls/rollbacks.js';
-import { raise } from '../../store/notices/notices.js';
+import { raiseAbout } from '../../store/notices/notices.js';
 import { masked } from '../../config/known-secrets.js';
 import { phaseOf } from '../../store/calls/phase.js';
 import { problemOf, type Outcome } from '../../tools/outcome.js';
@@ -14,13 +14,15 @@ import type { Dependencies } from '../dependencies.js';
 import { attempt, LOST, mayResend, untilLost } from '../execute/attempt.js';
 import { persistently } from '../execute/outcome.js';
 import { openUndoInput } from '../execute/undo-input.js';
-import { waitForUndoAccount } from './account.js';
+import { waitForUndoAccount } from '../judge/account.js';
 import { checkUndo } from './undo-definition.js';
+import { auditCall } from '../../store/audit/events.js';
 
 export type UndoProgress =
   (Required<Pick<RollbackStep, 'outcome'>> & Pick<RollbackStep, 'reason'>) | { afterMs: number };
 
 const WAIT = { afterMs: 1000 };
+const FAILED = 'its undo failed; the call shows why, and another rollback will try again';
 const IN_DOUBT = {
   outcome: 'failed',
   reason: 'nobody knows whether its undo took effect; check, then settle it',
@@ -45,12 +47,8 @@ export async function undo(deps: Dependencies, context: CallContext, actor: stri
   const again = phase === 'undoing';
   if (again && untilLost(deps, call) > 0) return WAIT;
   const unsent = async (detail: string): Promise<UndoProgress> => {
-    const ended = await record(
-      deps,
-      call,
-      { kind: again ? 'unknown' : 'failed', code: 'unavailable', detail },
-      actor,
-    );
+    const kind = again ? 'unknown' : 'failed';
+    const ended = await record(deps, call, { kind, code: 'unavailable', detail }, actor);
     return again || 'afterMs' in ended ? ended : { ...ended, reason: detail };
   };
   const checked = await checkUndo(deps, context);
@@ -77,14 +75,7 @@ function record(
     if (call.state === 'rolled_back') return { outcome: 'undone' };
     if (outcome.kind === 'done' || outcome.kind === 'unreadable') {
       const data = { output: outcome.kind === 'done' ? summaryOf(outcome.value, 500) : undefined };
-      await store.transact((tx) =>
-        endCall(tx, call, {
-          state: 'rolled_back',
-          changes: { undoState: 'done', fault: undefined, finishedAt: call.finishedAt },
-          actor,
-          data,
-        }),
-      );
+      await store.transact((tx) => endCall(tx, call, { ...rolledBack(call), actor, data }));
       return { outcome: 'undone' };
     }
     const undoState = outcome.kind === 'failed' ? 'failed' : 'in_doubt';
@@ -94,19 +85,10 @@ function record(
     if (call.undoState !== undoState) {
       await store.transact(async (tx) => {
         await moveCall(tx, call, { undoState, delay: undefined, fault: masked(deps, problemOf(outcome)) });
-        tx.audit({ ...about(call), event: `undo_${undoState}`, actor, data: { code: outcome.code } });
-        await raise(tx, {
-          kind: 'undo_failed',
-          message: `A call to ${call.tool} could not be undone.`,
-          ...about(call),
-        });
+        auditCall(tx, call, `undo_${undoState}`, { code: outcome.code }, { actor });
+        await raiseAbout(tx, call, 'undo_failed', `A call to ${call.tool} could not be undone.`);
       });
     }
-    return undoState === 'failed'
-      ? {
-          outcome: 'failed',
-          reason: 'its undo failed; the call shows why, and another rollback will try again',
-        }
-      : IN_DOUBT;
+    return undoState === 'failed' ? { outcome: 'failed', reason: FAILED } : IN_DOUBT;
   });
 }

@@ -3,6 +3,7 @@ import { LABELS, type Label } from '../../policy/context/scope.js';
 import { addLabels, labelsOf } from '../../store/sessions/labels.js';
 import type { Session } from '../../store/sessions/sessions.js';
 import type { RequestContext } from '../gate.js';
+import { auditSession } from '../../store/audit/events.js';
 
 /** Records that the agent has read text which came through no tool of Toolgate's. */
 export async function labelSession(
@@ -17,13 +18,7 @@ export async function labelSession(
   if (added.length > 0) {
     await gate.store.transact((tx) => {
       const data = { labels: added, source };
-      tx.audit({
-        event: 'session_labelled',
-        sessionId: id,
-        principalId: principal.id,
-        actor: actor.name,
-        data,
-      });
+      auditSession(tx, { id, principal }, 'session_labelled', data, { actor: actor.name });
       return addLabels(tx, { id, rootId, tool: source }, added);
     });
   }

@@ -23,6 +23,7 @@ import { beyondRoles } from './confine.js';
 import { requireKnownRole, type keyHandlers } from './keys.js';
 import { labelSession } from './label-session.js';
 import { renewSession } from './renew-session.js';
+import { auditSession } from '../../store/audit/events.js';
 
 const MAX_DELEGATION_DEPTH = 16;
 
@@ -117,13 +118,7 @@ export const accessHandlers: Handlers<Exclude<keyof typeof accessOperations, key
   async addMessage({ id, text }, context) {
     const session = await reachableSession(context, id);
     await context.gate.store.transact((tx) => {
-      tx.audit({
-        event: 'user_message',
-        sessionId: id,
-        principalId: session.principal.id,
-        actor: context.actor.name,
-        data: { length: text.length },
-      });
+      auditSession(tx, session, 'user_message', { length: text.length }, { actor: context.actor.name });
       return addSource(tx, session, { kind: 'user', text });
     });
     return { id };

@@ -3,7 +3,6 @@ import { usableTools } from '../../policy/decide/grants.js';
 import { statusOf } from '../../policy/call/lifecycle.js';
 import { mayVote } from '../../policy/decide/voting.js';
 import { getCall, moveCall, OVERDUE_MS, untilFresh, type CallRow } from '../../store/calls/calls.js';
-import { about } from '../../store/calls/end-call.js';
 import { pendingCalls, type Reader } from '../../store/calls/inbox.js';
 import { thoseInRoles } from '../../store/sessions/roles.js';
 import { getSession } from '../../store/sessions/sessions.js';
@@ -15,6 +14,7 @@ import { lastUserWords } from '../../store/sessions/user-words.js';
 import { briefedView } from './briefing/index.js';
 import { atRest, awaitCall, finished, launch, submit } from './submit.js';
 import { viewOf } from './view.js';
+import { auditCall } from '../../store/audit/events.js';
 
 /** A session sees its own calls, an issuer those of its sessions, and a person those that were put to them or their groups. */
 async function maySee({ gate, actor }: RequestContext, call: CallRow): Promise<boolean> {
@@ -112,7 +112,7 @@ export const callHandlers: Handlers<'listTools' | 'startCall' | 'getCall' | 'exe
           changes: { dryRun: true, approval: call.approval },
         } as const;
         const reopened = await gate.store.transact((tx) => {
-          tx.audit({ ...about(call), event: 'execution_requested', data: { digest: call.digest } });
+          auditCall(tx, call, 'execution_requested', { digest: call.digest });
           // In a workflow of its own: the proposal's may not have closed yet.
           return moveCall(tx, call, {
             ...fresh,

@@ -9,7 +9,7 @@ import {
 import { getCall, type CallRow } from '../../store/calls/calls.js';
 import { loadCallContext } from '../../store/calls/context.js';
 import { newId } from '../../store/keyring.js';
-import { about } from '../../store/calls/end-call.js';
+import { auditCall } from '../../store/audit/events.js';
 import { notFound, ToolgateError } from '../../api/error.js';
 import type { Gate, Handlers } from '../gate.js';
 import { briefedView } from './briefing/index.js';
@@ -72,13 +72,8 @@ export const voteHandlers: Handlers<'decide'> = {
     };
     const objection = objectionTo(voter, context.call, context.session.principal);
     if (objection) {
-      const entry = {
-        ...about(context.call),
-        event: 'vote_refused' as const,
-        actor: actor.name,
-        data: { code: objection.error.code },
-      };
-      await store.transact((tx) => Promise.resolve(tx.audit(entry)));
+      const [data, by] = [{ code: objection.error.code }, { actor: actor.name }];
+      await store.transact((tx) => Promise.resolve(auditCall(tx, context.call, 'vote_refused', data, by)));
       throw refusal(objection);
     }
 

@@ -1,10 +1,10 @@
 import { wrapEvidence } from '../../guards/evidence.js';
-import type { Call } from '../../policy/call/call.js';
+import type { Call, Screened } from '../../policy/call/call.js';
 import type { Json } from '../../policy/values/json.js';
 import { statusOf } from '../../policy/call/lifecycle.js';
 import { withoutMedia } from '../../policy/context/media.js';
 import { withoutMeans } from '../../policy/call/undoable.js';
-import type { CallRow, Screened } from '../../store/calls/calls.js';
+import type { CallRow } from '../../store/calls/calls.js';
 import type { Actor } from '../gate.js';
 import { awaitedAccount, phaseOf, type AccountWait } from '../../store/calls/phase.js';
 

@@ -1,6 +1,6 @@
 import { callError } from '../../policy/call/refusals.js';
 import { moveCall, untilFresh, type CallRow } from '../../store/calls/calls.js';
-import { about, endCall } from '../../store/calls/end-call.js';
+import { endCall, rolledBack } from '../../store/calls/end-call.js';
 import { summaryOf } from '../../masking/summary.js';
 import type { Tx } from '../../store/store.js';
 import type { Parsed } from '../../api/index.js';
@@ -9,6 +9,7 @@ import { masked } from '../../config/known-secrets.js';
 import { phaseOf } from '../../store/calls/phase.js';
 import type { Gate, Handlers } from '../gate.js';
 import { viewOf } from '../calls/view.js';
+import { auditCall } from '../../store/audit/events.js';
 
 function settle(
   gate: Gate,
@@ -40,20 +41,13 @@ function settle(
     result !== null
   ) {
     // The effect is certain, and its answer was lost or of no use to the undo.
-    tx.audit({ ...about(call), event: 'result_supplied', actor, data });
+    auditCall(tx, call, 'result_supplied', data, { actor });
     return moveCall(tx, call, supplied);
   }
   if (phase !== 'undo_in_doubt') throw tooLate(call, 'there is nothing in doubt to settle');
-  if (outcome === 'succeeded') {
-    return endCall(tx, call, {
-      state: 'rolled_back',
-      changes: { undoState: 'done', finishedAt: call.finishedAt },
-      actor,
-      event: 'undo_settled',
-      data,
-    });
-  }
-  tx.audit({ ...about(call), event: 'undo_settled', actor, data });
+  if (outcome === 'succeeded')
+    return endCall(tx, call, { ...rolledBack(call), actor, event: 'undo_settled', data });
+  auditCall(tx, call, 'undo_settled', data, { actor });
   return moveCall(tx, call, { undoState: 'failed' });
 }
 
@@ -61,10 +55,9 @@ export const settleHandlers: Handlers<'settle'> = {
   settle: (finding, context) =>
     untilFresh(async () => {
       const call = await visibleCall(context, finding.id);
+      const { gate, actor } = context;
       return viewOf(
-        await context.gate.store.transact((tx) =>
-          settle(context.gate, tx, call, finding, context.actor.name),
-        ),
+        await gate.store.transact((tx) => settle(gate, tx, call, finding, actor.name)),
         'operator',
       );
     }),

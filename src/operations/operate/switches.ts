@@ -24,25 +24,14 @@ export async function stopCallsUnder(
   reason?: string,
 ): Promise<void> {
   const since = new Date(Date.now() + 1000);
-  const endingFor = (tool: string): Ending =>
-    reason === undefined
-      ? {
-          state: 'denied',
-          changes: { error: callError('tool_disabled', explainSwitch(target, tool)), rule: 'switch' },
-          actor: actor.name,
-        }
-      : {
-          state: 'cancelled',
-          changes: { error: callError('cancelled', `The call was cancelled. ${reason}`) },
-          actor: actor.name,
-        };
-  for (
-    let calls = await stoppableCalls(gate.store, target, since);
-    calls.length > 0;
-    calls = await stoppableCalls(gate.store, target, since)
-  ) {
-    await Promise.all(calls.map(({ id, tool }) => stopCall(gate, id, endingFor(tool))));
-  }
+  const denied = (tool: string): Ending => {
+    const error = callError('tool_disabled', explainSwitch(target, tool));
+    return { state: 'denied', changes: { error, rule: 'switch' }, actor: actor.name };
+  };
+  const error = callError('cancelled', `The call was cancelled. ${reason}`);
+  const cancelled: Ending = { state: 'cancelled', changes: { error }, actor: actor.name };
+  for (let calls; (calls = await stoppableCalls(gate.store, target, since)).length > 0;)
+    await Promise.all(calls.map(({ id, tool }) => stopCall(gate, id, reason ? cancelled : denied(tool))));
 }
 
 async function flip(

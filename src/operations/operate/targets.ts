@@ -1,10 +1,10 @@
 import { ToolgateError } from '../../api/error.js';
 import { bindingOf, describeMoves, movesAmong } from '../../policy/call/binding.js';
 import { summaryOf } from '../../masking/summary.js';
-import { about } from '../../store/calls/end-call.js';
 import { acceptMoves } from '../../store/calls/target-moves.js';
 import { visibleCall } from '../calls/calls.js';
 import type { Handlers } from '../gate.js';
+import { auditCall } from '../../store/audit/events.js';
 
 export const targetHandlers: Handlers<'acceptTarget'> = {
   async acceptTarget({ id, dry_run: dryRun, comment }, context) {
@@ -13,7 +13,7 @@ export const targetHandlers: Handlers<'acceptTarget'> = {
     const tool =
       policies.current.tools.get(call.tool) ??
       (await policies.at(call.policyVersion ?? ''))?.tools.get(call.tool);
-    const moves = movesAmong(await policies.changesTo(call, bindingOf(tool ?? {})));
+    const moves = movesAmong(await policies.changesTo(call, bindingOf(tool)));
     if (dryRun) return { moves, accepted: false };
     if (moves.length === 0)
       throw new ToolgateError(
@@ -23,7 +23,7 @@ export const targetHandlers: Handlers<'acceptTarget'> = {
       );
     await store.transact((tx) => {
       const data = { moved: describeMoves(moves), comment: comment ? summaryOf(comment) : undefined };
-      tx.audit({ ...about(call), event: 'target_accepted', actor: context.actor.name, data });
+      auditCall(tx, call, 'target_accepted', data, { actor: context.actor.name });
       return acceptMoves(tx, moves);
     });
     return { moves, accepted: true };

@@ -4,6 +4,7 @@ import { addLabels } from '../../store/sessions/labels.js';
 import type { Session } from '../../store/sessions/sessions.js';
 import type { Gate } from '../gate.js';
 import { keyOf } from './cache.js';
+import { auditSession } from '../../store/audit/events.js';
 
 const SOURCE = 'compaction';
 
@@ -27,6 +28,6 @@ export async function screenCompactions(
   await store.transact(async (tx) => {
     if (!(await storeVerdict(tx, session, keyOf('foreign', SOURCE), {}))) return;
     await addLabels(tx, { id: SOURCE, rootId: session.rootId, tool: SOURCE }, ['untrusted']);
-    tx.audit({ event: 'compaction_unknown', sessionId: session.id, principalId: session.principal.id });
+    auditSession(tx, session, 'compaction_unknown');
   });
 }

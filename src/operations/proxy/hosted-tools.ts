@@ -3,6 +3,7 @@ import { addLabels } from '../../store/sessions/labels.js';
 import type { Session } from '../../store/sessions/sessions.js';
 import type { Gate } from '../gate.js';
 import { keyOf, memory } from './cache.js';
+import { auditSession } from '../../store/audit/events.js';
 
 /** Each name costs a transaction, and a client chooses the names. One is enough for the label. */
 const MOST_NAMES = 16;
@@ -26,12 +27,7 @@ export async function noteHostedTools(
     await gate.store.transact(async (tx) => {
       if (!(await storeVerdict(tx, session, key, {}))) return;
       if (what === 'used') await addLabels(tx, { id: 'hosted', rootId: session.rootId, tool }, ['untrusted']);
-      tx.audit({
-        event: `hosted_tool_${what}`,
-        sessionId: session.id,
-        principalId: session.principal.id,
-        tool,
-      });
+      auditSession(tx, session, `hosted_tool_${what}`, {}, { tool });
     });
     done.set(key, true);
   }

@@ -40,25 +40,7 @@ interface Entry {
 }
 
 const LONGEST_REASON = 2000;
-
-/** The call for the client, or the note that takes its place. */
-async function collect(
-  gate: Gate,
-  session: Session,
-  { proposal, call }: Entry,
-  parked: boolean,
-  offers: Offer[],
-): Promise<Proposal | string> {
-  const args = call.args ?? {};
-  const matchKey = matchKeyOf({ ...proposal, args: JSON.stringify(args) });
-  const refusal = await handOver(gate, session, call, {
-    matchKey,
-    parked,
-    open: () => notePrompts(gate, session, args),
-  });
-  if (refusal) return noteOn(proposal.name, refusal);
-  return { ...proposal, args: argumentsFor(proposal.args, args, offeredSchema(offers, proposal.name)) };
-}
+const STOPPING = 'The gateway is stopping. Send the same request again: its calls are kept.';
 
 /** The end of what the model said, which is the part that leads to its calls. */
 function reasonIn(said: string): string | undefined {
@@ -89,17 +71,6 @@ async function callFor(
     (index >= 0 && parked.splice(index, 1)[0]) ||
     submit(gate, session, { tool, args: proposal.args, mode: 'client', schema, reason: reasonIn(said) })
   );
-}
-
-async function awaitVerdict(
-  gate: Gate,
-  call: CallRow,
-  deadline: number,
-  signal: AbortSignal,
-): Promise<CallRow> {
-  while (!finished(call) && !signal.aborted && Date.now() < deadline)
-    call = await awaitCall(gate, call.id, finished, { ms: deadline - Date.now(), signal });
-  return call;
 }
 
 /**
@@ -145,26 +116,25 @@ export async function judgeProxiedCalls(
         await withdraw(gate, call, callError('not_executed', 'The reply never reached the client.'));
   }
 
-  const parked = isParked();
+  const [parked, { signal, offers }] = [isParked(), waiting];
   if (parked) {
     waiting.onPark();
     const deadline = Date.now() + waiting.waitMs;
-    await Promise.all(
-      entries.map(
-        async (entry) => (entry.call = await awaitVerdict(gate, entry.call, deadline, waiting.signal)),
-      ),
-    );
+    const awaitVerdict = async (entry: Entry): Promise<void> => {
+      while (!finished(entry.call) && !signal.aborted && Date.now() < deadline)
+        entry.call = await awaitCall(gate, entry.call.id, finished, { ms: deadline - Date.now(), signal });
+    };
+    await Promise.all(entries.map(awaitVerdict));
   }
-  if (waiting.gone() || (parked && waiting.signal.aborted))
-    throw new ToolgateError(
-      503,
-      'unavailable',
-      'The gateway is stopping. Send the same request again: its calls are kept.',
-    );
-  for (const entry of entries) {
-    const outcome = await collect(gate, session, entry, parked, waiting.offers);
-    if (typeof outcome === 'string') verdict.notes.push(outcome);
-    else verdict.released.push(outcome);
+  if (waiting.gone() || (parked && signal.aborted)) throw new ToolgateError(503, 'unavailable', STOPPING);
+  for (const { proposal, call } of entries) {
+    const { name, args: sent } = proposal;
+    const args = call.args ?? {};
+    const matchKey = matchKeyOf({ ...proposal, args: JSON.stringify(args) });
+    const open = (): Promise<void> => notePrompts(gate, session, args);
+    const refusal = await handOver(gate, session, call, { matchKey, parked, open });
+    if (refusal) verdict.notes.push(noteOn(name, refusal));
+    else verdict.released.push({ ...proposal, args: argumentsFor(sent, args, offeredSchema(offers, name)) });
   }
   return verdict;
 }

@@ -1,8 +1,8 @@
-import type { CallError } from '../../policy/call/call.js';
+import type { CallError, Screened } from '../../policy/call/call.js';
 import { textOf } from '../../policy/values/json.js';
 import { excerpt } from '../../policy/values/suggest.js';
 import { errorFor, type Screening } from '../../screening/result.js';
-import { untilFresh, type Screened } from '../../store/calls/calls.js';
+import { untilFresh } from '../../store/calls/calls.js';
 import { addLabels } from '../../store/sessions/labels.js';
 import { storedVerdicts, storeVerdict } from '../../store/calls/proxied.js';
 import type { Session } from '../../store/sessions/sessions.js';
@@ -14,6 +14,7 @@ import { callAnswered, matchKeyOf } from './handed-calls.js';
 import { keyOf, memory } from './cache.js';
 import { resolveName, type Offer } from './offered-tools.js';
 import { viewOf } from '../calls/view.js';
+import { auditSession } from '../../store/audit/events.js';
 
 /** How a result is shown to the model, in this turn and in every later one. */
 export interface ShownResult extends Omit<Screened, 'value' | 'visible'> {
@@ -41,15 +42,13 @@ async function noteApart(
   await addLabels(tx, { id, rootId: session.rootId, tool }, labels);
   if (screened.trust === 'untrusted')
     await addSource(tx, session, { kind: 'untrusted', text: textOf(screened.value), call: id, tool });
-  tx.audit({
-    event: released ? 'result_resent' : 'result_unreleased',
-    callId: released ? id : undefined,
-    sessionId: session.id,
-    principalId: session.principal.id,
-    tool,
-    rule,
-    data: { trust: screened.trust, labels, flags: screened.flags, reason },
-  });
+  auditSession(
+    tx,
+    session,
+    released ? 'result_resent' : 'result_unreleased',
+    { trust: screened.trust, labels, flags: screened.flags, reason },
+    { callId: released ? id : undefined, tool, rule },
+  );
 }
 
 /** The verdict, the labels and the call's end commit together, before the provider is sent anything. */

@@ -6,6 +6,7 @@ import { newId } from '../../store/keyring.js';
 import type { Session } from '../../store/sessions/sessions.js';
 import { ToolgateError } from '../../api/error.js';
 import type { Gate } from '../gate.js';
+import { auditSession } from '../../store/audit/events.js';
 
 function drawsOn({ policies }: Gate, session: Session, budget: string, amount: number): Draw[] {
   const { budgets } = policies.current.manifest;
@@ -34,14 +35,7 @@ export function chargeUsage(
         ? draws.map((draw) => ({ ...draw, amount: 0 }))
         : draws;
     const warnings = await takeDraws(tx, owner, fresh, levels, { sessionId: session.id });
-    if (fresh === draws)
-      tx.audit({
-        event: 'usage',
-        sessionId: session.id,
-        principalId: session.principal.id,
-        actor,
-        data: { budget, amount },
-      });
+    if (fresh === draws) auditSession(tx, session, 'usage', { budget, amount }, { actor });
     return {
       warnings,
       exhausted: fresh.some((draw) => usedAfter(draw, levels[draw.bucket] ?? { used: 0 }) >= draw.limit),

@@ -1,6 +1,6 @@
 // A call that a client runs. Handing it over is its send, so that is what goes through the door.
 import { ToolgateError } from '../../api/error.js';
-import { Checked } from '../../dispatch/checked.js';
+import { Checked, POLICY_CHANGED } from '../../dispatch/checked.js';
 import { pausePoint, throughDoor } from '../../dispatch/door.js';
 import type { CallError } from '../../policy/call/call.js';
 import { statusOf } from '../../policy/call/lifecycle.js';
@@ -12,7 +12,7 @@ import { endCall } from '../../store/calls/end-call.js';
 import { closeCall } from '../../store/calls/proxied.js';
 import { IDENTITY_ISSUER } from '../../store/sessions/identities.js';
 import { getSession, type Session } from '../../store/sessions/sessions.js';
-import type { Outcome } from '../../tools/outcome.js';
+import type { Line } from '../../tools/invocation.js';
 import { finished } from '../calls/submit.js';
 import { connectNotice } from '../calls/view.js';
 import type { Gate } from '../gate.js';
@@ -57,12 +57,9 @@ export function withdraw({ store }: Gate, call: CallRow, error: CallError): Prom
 }
 
 /** Whether this request is the one that got it, or why none may. */
-async function release(
-  gate: Gate,
-  session: Session,
-  call: CallRow,
-  handing: Handing,
-): Promise<boolean | CallError> {
+type Released = boolean | CallError;
+
+async function release(gate: Gate, session: Session, call: CallRow, handing: Handing): Promise<Released> {
   const { store, policies } = gate;
   if (handing.parked) session = (await getSession(store, session.id)) ?? session;
   // A provider's token lasts minutes, and its session goes on after it.
@@ -70,30 +67,20 @@ async function release(
   if (handing.parked && !outlivesToken && session.expiresAt <= Date.now())
     return callError('tool_disabled', 'This session has ended.');
   const granted = grantedTool(policies.current, session, call.tool) && policies.current;
-  const checked = await Checked.of(gate, { call, session, labels: {} }, 'run', [granted]);
-  if (!(checked instanceof Checked))
-    return callError('not_executed', "The tool's policy changed while the call waited.");
+  const checked = await Checked.of(gate, { call, session, labels: {}, hasStreaks: true }, 'run', [granted]);
+  if (!(checked instanceof Checked)) return POLICY_CHANGED;
 
   await pausePoint('checked', checked);
-  const terms = {
-    checked,
-    timeoutMs: COLLECT_WITHIN_MS,
-    deadline: Number(call.finishedAt) + COLLECT_WITHIN_MS,
-  };
-  const send = async (): Promise<Outcome> => ({
-    kind: 'done',
-    value: await closeCall(store, call, handing.matchKey),
-  });
-  const outcome = await throughDoor(terms, () => handing.open().then(() => ({ kind: 'open', send })));
+  const deadline = Number(call.finishedAt) + COLLECT_WITHIN_MS;
+  const send: Line['send'] = () =>
+    closeCall(store, call, handing.matchKey).then((value) => ({ kind: 'done', value }));
+  const open = (): Promise<Line> => handing.open().then(() => ({ kind: 'open', send }));
+  const outcome = await throughDoor({ checked, timeoutMs: COLLECT_WITHIN_MS, deadline }, open);
   if (!('code' in outcome)) return outcome.kind === 'done' && outcome.value === true;
+  if (outcome.stopped) return outcome.stopped;
   if (outcome.code === 'timeout')
     return callError('not_executed', 'The call waited for too long after its verdict.');
-  if (outcome.stopped) return outcome.stopped;
-  throw new ToolgateError(
-    503,
-    'unavailable',
-    'The call could not be handed over. Send the same request again.',
-  );
+  throw new ToolgateError(503, 'unavailable', 'The call was not handed over. Send the same request again.');
 }
 
 /** Hands a call to its client, once. Otherwise gives the rest of its `noteOn`. */
@@ -108,10 +95,8 @@ export async function handOver(
   if (call.state !== 'released') {
     if (call.result) return taken;
     if (handing.parked) await closeCall(gate.store, call);
-    return (
-      notRun(call.state, call.error) +
-      (call.state === 'previewed' ? ` ${call.warnings?.join(' ') ?? ''}` : '')
-    );
+    const shadow = call.state === 'previewed' ? ` ${call.warnings?.join(' ') ?? ''}` : '';
+    return notRun(call.state, call.error) + shadow;
   }
   const given = await release(gate, session, call, handing);
   if (given === true) return undefined;

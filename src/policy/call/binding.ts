@@ -25,7 +25,7 @@ export type Move = { from: string; to: string };
 export type Difference = { in: "tool's definition" | 'arguments' | 'preview' } | ({ in: 'target' } & Move);
 
 export function bindingOf(
-  { fingerprint, targets }: { fingerprint?: string; targets?: Targets },
+  { fingerprint, targets }: { fingerprint?: string; targets?: Targets } = {},
   proposal?: Binding['proposal'],
 ): Binding {
   const version = !targets ? 1 : Object.keys(targets).some((part) => part.endsWith(SETTINGS)) ? 3 : 2;

@@ -152,6 +152,17 @@ export type RememberTerms = z.infer<typeof rememberTermsSchema>;
 export type Origin = z.infer<typeof originSchema>;
 export type Call<Result = Json> = Omit<z.infer<typeof callSchema>, 'result'> & { result?: Result };
 
+/** Something that a tool said, and how much of it the agent may see. */
+export interface Screened<Value = Json> {
+  value: Value;
+  trust: NonNullable<Call['trust']>;
+  flags: string[];
+  /** What the agent gets in its place under `dual_llm`. */
+  summary?: string;
+  /** What the agent gets in its place when hidden text was stripped. */
+  visible?: Json;
+}
+
 export function isFinished(status: Status): boolean {
   return status !== 'running' && status !== 'pending_approval';
 }

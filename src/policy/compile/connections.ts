@@ -2,77 +2,45 @@ import type { Database, McpServer } from '../manifest/actions.js';
 import type { ApiSpec } from '../manifest/http.js';
 import type { OAuthSpec } from '../manifest/oauth.js';
 import type { SandboxSettings } from '../manifest/sandbox.js';
-import { isObject, own, type Json, type JsonObject } from '../values/json.js';
+import { isObject, type JsonObject } from '../values/json.js';
 
 /**
  * A `target` decides where an effect lands: if it changes, people are asked again and an undo is not sent. A
- * `credential` can be rotated, and `tuning` changed, under a call that waits. A key with no class does not compile.
+ * `credential` can be rotated, and `tuning` changed, under a call that waits. `nested` has classes of its own.
  */
-type Class = 'target' | 'credential' | 'tuning';
-type Classes<Spec> = { [Key in keyof Spec]-?: Class | Classes<NonNullable<Spec[Key]>> };
-type Table = { [key: string]: Class | Table };
+type Classes<Key> = { target: Key[] } & Partial<Record<'credential' | 'tuning' | 'nested', Key[]>>;
+type Complete<Spec, Key> = [keyof Spec] extends [Key] ? unknown : { unclassed: Exclude<keyof Spec, Key> };
+type Picker = (spec: unknown, except?: string[]) => JsonObject;
 
-const oauth = {
-  per: 'target',
-  issuer: 'target',
-  token_url: 'target',
-  resource: 'target',
-  params: 'target',
-  client_id: 'credential',
-  client_secret: 'credential',
-  scope: 'credential',
-  authorization_url: 'credential',
-  identify_url: 'tuning',
-  timeout: 'tuning',
-} as const satisfies Classes<OAuthSpec>;
-
-export const CLASSES = {
-  // `auth` holds the names of secrets, and a test key and a live key can share one address.
-  api: {
-    base_url: 'target',
-    headers: 'target',
-    auth: 'target',
-    idempotency_header: 'target',
-    failed_when: 'tuning',
-    oauth,
-  },
-  database: { url: 'target', role: 'target', max_connections: 'tuning' },
-  server: {
-    type: 'target',
-    command: 'target',
-    args: 'target',
-    env: 'target',
-    cwd: 'target',
-    url: 'target',
-    headers: 'target',
-    send_context: 'target',
-    oauth,
-  },
-  sandbox: {
-    image: 'target',
-    read: 'target',
-    hosts: 'target',
-    engine: 'tuning',
-    memory: 'tuning',
-    cpu: 'tuning',
-    processes: 'tuning',
-    output: 'tuning',
-    temp: 'tuning',
-  },
-} as const satisfies {
-  api: Classes<ApiSpec>;
-  database: Classes<Database>;
-  server: Classes<McpServer>;
-  sandbox: Classes<SandboxSettings>;
-};
-
-/** The keys of a connection that are its target, apart from those in `except`. */
-export function targetKeys(classes: Table, spec: unknown, except: string[] = []): JsonObject {
-  return Object.fromEntries(
-    Object.entries(isObject(spec) ? spec : {}).flatMap(([key, value]): [string, Json][] => {
-      const kind = except.includes(key) ? undefined : own(classes, key);
-      if (typeof kind === 'object') return [[key, targetKeys(kind, value)]];
-      return kind === 'target' ? [[key, value]] : [];
-    }),
-  );
+/** Makes the function that picks a connection's target keys. It does not compile while one of its keys has no class. */
+function classed<Spec>() {
+  return <Key extends keyof Spec & string>({ target }: Classes<Key> & Complete<Spec, Key>): Picker =>
+    (spec, except = []) => {
+      const wanted = ([key]: [string, unknown]): boolean =>
+        target.includes(key as Key) && !except.includes(key);
+      return Object.fromEntries(Object.entries(isObject(spec) ? spec : {}).filter(wanted));
+    };
 }
+
+export const targetKeysOf = {
+  api: classed<ApiSpec>()({
+    // `auth` holds the names of secrets, and a test key and a live key can share one address.
+    target: ['base_url', 'headers', 'auth', 'idempotency_header'],
+    tuning: ['failed_when'],
+    nested: ['oauth'],
+  }),
+  server: classed<McpServer>()({
+    target: ['type', 'command', 'args', 'env', 'cwd', 'url', 'headers', 'send_context'],
+    nested: ['oauth'],
+  }),
+  oauth: classed<OAuthSpec>()({
+    target: ['per', 'issuer', 'token_url', 'resource', 'params'],
+    credential: ['client_id', 'client_secret', 'scope', 'authorization_url'],
+    tuning: ['identify_url', 'timeout'],
+  }),
+  database: classed<Database>()({ target: ['url', 'role'], tuning: ['max_connections'] }),
+  sandbox: classed<SandboxSettings>()({
+    target: ['image', 'read', 'hosts'],
+    tuning: ['engine', 'memory', 'cpu', 'processes', 'output', 'temp'],
+  }),
+};

@@ -4,7 +4,7 @@ import type { ParsedManifest } from '../manifest/parse.js';
 import { isAddress, looksLikeCredential, VARIABLE } from '../manifest/variables.js';
 import type { Action, Tool } from '../policy.js';
 import { NOTHING, SETTINGS, type Targets } from '../call/binding.js';
-import { CLASSES, targetKeys } from './connections.js';
+import { targetKeysOf } from './connections.js';
 
 /** The settings in a Postgres URL that choose a server, a database or a schema. */
 const ADDRESSING = ['host', 'hostaddr', 'port', 'dbname', 'user', 'options'];
@@ -40,12 +40,16 @@ function withoutCredentials(text: string, { devDatabase }: ParsedManifest): stri
   return `postgres://${user ? `${user}@` : ''}${server}${path}${search}`;
 }
 
+const fill = (text: string, valueOf: (name: string) => string | undefined): string =>
+  text.replace(VARIABLE, (whole, _, name: string) => valueOf(name) ?? whole);
+
 /** A part of the manifest with its variables filled in and its credentials left out. */
 function resolved(written: Json | undefined, parsed: ParsedManifest): Json {
-  if (typeof written === 'string') {
-    const filled = written.replace(VARIABLE, (whole, _, name: string) => parsed.variables.get(name) ?? whole);
-    return withoutCredentials(filled, parsed);
-  }
+  if (typeof written === 'string')
+    return withoutCredentials(
+      fill(written, (name) => parsed.variables.get(name)),
+      parsed,
+    );
   if (Array.isArray(written)) return written.map((item) => resolved(item, parsed));
   if (!isObject(written)) return written ?? null;
   const entries = Object.entries(written).filter(([key]) => !looksLikeCredential(key));
@@ -59,10 +63,7 @@ function addressesIn(written: Json | undefined, parsed: ParsedManifest, key = ''
       name === 'oauth' ? [] : addressesIn(item, parsed, name),
     );
   const { addresses, variables } = parsed;
-  const filled = written.replace(
-    VARIABLE,
-    (whole, _, name: string) => addresses.get(name) ?? variables.get(name) ?? whole,
-  );
+  const filled = fill(written, (name) => addresses.get(name) ?? variables.get(name));
   const takesOne = [...written.matchAll(VARIABLE)].some(([, , name = '']) => addresses.has(name));
   return takesOne || isAddress(key, filled) ? [`${key} ${withoutCredentials(filled, parsed)}`] : [];
 }
@@ -113,7 +114,7 @@ export function targetFinder(
       case 'mcp': {
         const entry = partOf(written.mcp_servers, action.server);
         const oauth = own(manifest.mcp_servers, action.server)?.oauth?.per;
-        const server = entry && { ...targetKeys(CLASSES.server, entry), ...(oauth && { oauth }) };
+        const server = entry && { ...targetKeysOf.server(entry), ...(oauth && { oauth }) };
         return `the MCP server ${action.server} ${mark(resolved(server, parsed))}`;
       }
       case 'command':
@@ -150,25 +151,22 @@ export function targetFinder(
 
   /** Each key that is classed as a target, unless another part covers it. Those parts stay as earlier releases stored them. */
   const settingsOf = (action: Action): Json => {
+    const { api, oauth, database, sandbox } = targetKeysOf;
     switch (action.kind) {
-      case 'http':
-        return targetKeys(CLASSES.api, own(manifest.apis, action.api?.name ?? ''), [
-          'base_url',
-          'headers',
-          'auth',
-        ]);
+      case 'http': {
+        const spec = own(manifest.apis, action.api?.name ?? '');
+        return [api(spec, ['base_url', 'headers', 'auth']), oauth(spec?.oauth)];
+      }
       case 'sql':
         return [
-          targetKeys(CLASSES.database, action.database, ['url', 'role']),
+          database(action.database, ['url', 'role']),
           leftToEnvironment(action.database?.url, processEnv),
         ];
       case 'mcp':
-        return targetKeys(CLASSES.server, own(manifest.mcp_servers, action.server)).oauth ?? null;
-      case 'command':
-        // Its own sandbox is part of its definition.
-        return action.sandbox === manifest.sandbox ? targetKeys(CLASSES.sandbox, action.sandbox) : null;
+        return oauth(own(manifest.mcp_servers, action.server)?.oauth);
       default:
-        return null;
+        // A command's own sandbox is part of its definition.
+        return sandbox(action.kind === 'command' && action.sandbox === manifest.sandbox && action.sandbox);
     }
   };
 

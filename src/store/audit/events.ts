@@ -1,6 +1,9 @@
 import type { Masked } from '../../masking/redactor.js';
 import type { Status } from '../../policy/call/call.js';
 import type { Json } from '../../policy/values/json.js';
+import type { CallRow } from '../calls/calls.js';
+import type { Session } from '../sessions/sessions.js';
+import type { Tx } from '../store.js';
 
 /** Fields that hold a user's or a tool's words, and so must have been through `summaryOf`. */
 type Quoted = 'args' | 'preview' | 'result' | 'output' | 'comment';
@@ -53,3 +56,26 @@ export type AuditEvent = keyof Fields;
 export type AuditData<Event extends AuditEvent> = {
   [Field in Fields[Event]]?: Field extends Quoted ? Masked<Json> : Json;
 };
+
+type More = { actor?: string; rule?: string; tool?: string; callId?: string };
+
+export function auditCall<Event extends AuditEvent>(
+  tx: Tx,
+  call: CallRow,
+  event: Event,
+  data?: AuditData<NoInfer<Event>>,
+  more?: More,
+): void {
+  const { id: callId, sessionId, principalId, tool } = call;
+  tx.audit({ event, callId, sessionId, principalId, tool, data, ...more });
+}
+
+export function auditSession<Event extends AuditEvent>(
+  tx: Tx,
+  { id, principal }: Pick<Session, 'id' | 'principal'>,
+  event: Event,
+  data?: AuditData<NoInfer<Event>>,
+  more?: More,
+): void {
+  tx.audit({ event, sessionId: id, principalId: principal.id, data, ...more });
+}

@@ -1,5 +1,5 @@
 import type { Draw } from '../../policy/decide/allowances.js';
-import type { Approval, Call, CallError } from '../../policy/call/call.js';
+import type { Approval, CallError, Screened } from '../../policy/call/call.js';
 import type { Basis, Question, Step } from '../../policy/decide/decision.js';
 import type { Json, JsonObject } from '../../policy/values/json.js';
 import { MOVES, type State } from '../../policy/call/lifecycle.js';
@@ -11,17 +11,6 @@ import { columnsOf, indexNewValues, termsOfCall } from '../insight/search-index.
 import { WATCHES_TOPIC } from './watches.js';
 import type { Delay } from './phase.js';
 import type { Masked } from '../../masking/redactor.js';
-
-/** Something that a tool said, and how much of it the agent may see. */
-export interface Screened {
-  value: Masked<Json>;
-  trust: NonNullable<Call['trust']>;
-  flags: string[];
-  /** What the agent gets in its place under `dual_llm`. */
-  summary?: string;
-  /** What the agent gets in its place when hidden text was stripped. */
-  visible?: Json;
-}
 
 export type UndoState = 'recorded' | 'running' | 'done' | 'failed' | 'in_doubt';
 
@@ -59,13 +48,13 @@ export interface CallRow extends NewCall {
   basis?: Basis & Masked<Pick<Basis, 'facts' | 'trusted' | 'vouched'>>;
   trace?: (Step & { problem?: Masked<string> })[];
   draws?: Draw[];
-  preview?: Screened;
+  preview?: Screened<Masked<Json>>;
   approval?: Approval;
   /** Absent when no approver is asked. */
   approverGroups?: string[];
   /** The names under which its principal may confirm it. Absent when they are not asked. */
   confirmers?: string[];
-  result?: Screened;
+  result?: Screened<Masked<Json>>;
   error?: CallError;
   fault?: Masked<string>;
   warnings?: string[];
@@ -91,22 +80,8 @@ export interface CallRow extends NewCall {
 /** A key set to undefined clears its column. */
 export type Changes = Partial<Omit<CallRow, 'id' | 'revision'>>;
 
-const JSON_COLUMNS = [
-  'request',
-  'args',
-  'basis',
-  'trace',
-  'draws',
-  'preview',
-  'approval',
-  'result',
-  'error',
-  'fault',
-  'warnings',
-  'undo',
-  'targets',
-  'delay',
-];
+const JSON_COLUMNS =
+  'request args basis trace draws preview approval result error fault warnings undo targets delay'.split(' ');
 
 // Named one by one: a prepared `select *` breaks in a running process when a newer one adds a column.
 export const CALL_COLUMNS =

@@ -2,7 +2,7 @@ import type { Label } from '../../policy/context/scope.js';
 import { statusOf, type State } from '../../policy/call/lifecycle.js';
 import { lockLevels, releaseDraws, takeDraws } from '../limits/allowances.js';
 import type { AuditEntry } from '../audit/log.js';
-import type { AuditData, EndingEvent } from '../audit/events.js';
+import { type AuditData, type EndingEvent, auditCall } from '../audit/events.js';
 import { moveCall, type CallRow, type Changes } from './calls.js';
 import { addLabels } from '../sessions/labels.js';
 import { raise, type Notice } from '../notices/notices.js';
@@ -11,15 +11,18 @@ import { addVouches } from '../sessions/vouches.js';
 import type { Sets } from '../../policy/context/vouches.js';
 import type { Tx } from '../store.js';
 import { moveWatches } from './watches.js';
+import { withoutMedia } from '../../policy/context/media.js';
+import type { Policy } from '../../policy/policy.js';
+import { textOf } from '../../policy/values/json.js';
+import { clearStreaks, countFailure } from '../limits/loop-breaker.js';
+import { addSource } from '../sessions/provenance.js';
+import type { CallContext } from './context.js';
+
+type Subject = Required<Pick<AuditEntry, 'callId' | 'sessionId' | 'principalId' | 'tool'>>;
 
 /** The fields by which an audit row or a notice points at a call. */
-export function about({
-  id,
-  sessionId,
-  principalId,
-  tool,
-}: CallRow): Required<Pick<AuditEntry, 'callId' | 'sessionId' | 'principalId' | 'tool'>> {
-  return { callId: id, sessionId, principalId, tool };
+export function about({ id: callId, sessionId, principalId, tool }: CallRow): Subject {
+  return { callId, sessionId, principalId, tool };
 }
 
 export interface Ending {
@@ -33,6 +36,10 @@ export interface Ending {
   /** Defaults to the state. */
   event?: EndingEvent;
   data?: AuditData<EndingEvent>;
+}
+
+export function rolledBack({ finishedAt }: CallRow): Ending {
+  return { state: 'rolled_back', changes: { undoState: 'done', fault: undefined, finishedAt } };
 }
 
 const NOTHING_RAN = new Set<State>(['denied', 'rejected', 'expired', 'cancelled', 'failed']);
@@ -81,13 +88,8 @@ export async function endCall(
     trust: changes?.result?.trust,
     labels: labels.length > 0 ? labels : undefined,
   };
-  tx.audit({
-    ...about(call),
-    event,
-    actor,
-    rule: call.rule,
-    data: { digest: call.digest, code: call.error?.code, ...facts, ...data },
-  });
+  const all = { digest: call.digest, code: call.error?.code, ...facts, ...data };
+  auditCall(tx, call, event, all, { actor, rule: call.rule });
   const alert = alertFor(call);
   if (alert) await raise(tx, { ...alert, ...about(call) });
   if (call.notifies && state !== before.state) {
@@ -95,6 +97,27 @@ export async function endCall(
     await raise(tx, { kind: 'call.finished', message, status, ...about(call) });
   }
   return call;
+}
+
+/**
+ * Ends a call by its verdict or its tool's answer, whoever ran the tool. The loop breaker hears of it, and the text of a
+ * result that the agent sees is kept, for `trusted()`, provenance and grounding.
+ */
+export async function conclude(
+  tx: Tx,
+  { manifest }: Policy,
+  { call, session, hasStreaks }: Pick<CallContext, 'call' | 'session' | 'hasStreaks'>,
+  ending: Ending,
+): Promise<CallRow> {
+  const ended = await endCall(tx, call, ending);
+  if (ended.state !== 'succeeded') await countFailure(tx, ended, manifest.loop_breaker);
+  else if (hasStreaks) await clearStreaks(tx, ended);
+  // An error often quotes its input, so it vouches for nothing.
+  const result = ended.state === 'succeeded' ? ended.result : undefined;
+  if (!result || result.trust === 'blocked' || result.trust === 'dual_llm') return ended;
+  const [text, echo] = [textOf(withoutMedia(result.visible ?? result.value)), textOf(call.args ?? {})];
+  await addSource(tx, session, { kind: result.trust, text, echo, call: call.id, tool: call.tool });
+  return ended;
 }
 
 /** Makes a retry's id lead to the open call that it repeats. */

@@ -45,32 +45,15 @@ function valuesOf({ operator = false, keyIds, roles, approver, confirmer }: Hold
 
 export async function addRemembered(
   tx: Tx,
-  given: Omit<Remembered, 'id' | 'remaining'> & {
-    approvers: string[];
-    confirmers: string[];
-    keyIds: string[];
-  },
+  given: Omit<Remembered, 'id' | 'remaining'> & Record<'approvers' | 'confirmers' | 'keyIds', string[]>,
 ): Promise<string> {
   const id = newId('rem');
-  const { callId, rootId, principalId, tool, definition, terms, voters, expiresAt } = given;
+  const { terms, voters, expiresAt, approvers, confirmers, keyIds } = given;
+  const scope = [given.callId, given.rootId, given.principalId, given.tool, given.definition];
   await tx.send(
     `insert into remembered (${COLUMNS}, approvers, confirmers, key_ids)
      values ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13)`,
-    [
-      ...[
-        id,
-        callId,
-        rootId,
-        principalId,
-        tool,
-        definition,
-        JSON.stringify(terms),
-        voters,
-        terms.max,
-        expiresAt,
-      ],
-      ...[given.approvers, given.confirmers, given.keyIds],
-    ],
+    [id, ...scope, JSON.stringify(terms), voters, terms.max, expiresAt, approvers, confirmers, keyIds],
   );
   return id;
 }

@@ -1,4 +1,5 @@
-import type { CallRow, Screened } from '../calls/calls.js';
+import type { Screened } from '../../policy/call/call.js';
+import type { CallRow } from '../calls/calls.js';
 import type { Db } from '../db.js';
 import { madeInRole } from '../sessions/roles.js';
 import { SESSION_JSON, type Session } from '../sessions/sessions.js';

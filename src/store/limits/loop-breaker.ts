@@ -1,6 +1,6 @@
 import type { Manifest } from '../../policy/manifest/schema.js';
 import type { CallRow } from '../calls/calls.js';
-import { raise } from '../notices/notices.js';
+import { raiseAbout } from '../notices/notices.js';
 import type { Tx } from '../store.js';
 import { turnOff } from './switches.js';
 
@@ -39,12 +39,5 @@ export async function countFailure(tx: Tx, call: CallRow, breaker: Manifest['loo
     until,
   });
   await clearStreaks(tx, call);
-  const { id: callId, sessionId, tool } = call;
-  await raise(tx, {
-    kind: 'loop_broken',
-    message: `${tool} is suspended for a session because ${reason}.`,
-    callId,
-    sessionId,
-    tool,
-  });
+  await raiseAbout(tx, call, 'loop_broken', `${call.tool} is suspended for a session because ${reason}.`);
 }

@@ -1,5 +1,6 @@
 import type { NoticeKind } from '../../policy/manifest/notifications.js';
 import { excerpt } from '../../policy/values/suggest.js';
+import type { CallRow } from '../calls/calls.js';
 import type { Db } from '../db.js';
 import type { Tx } from '../store.js';
 
@@ -13,6 +14,16 @@ export interface Notice {
   status?: string;
   /** The approver groups that it is for; empty for everyone. */
   groups?: string[];
+}
+
+export function raiseAbout(
+  tx: Tx,
+  call: CallRow,
+  kind: NoticeKind,
+  message: string,
+  groups?: string[],
+): Promise<void> {
+  return raise(tx, { kind, message, groups, callId: call.id, sessionId: call.sessionId, tool: call.tool });
 }
 
 /** Queues a notification in the transaction of its cause, so that neither can exist without the other. */

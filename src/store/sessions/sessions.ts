@@ -2,6 +2,7 @@ import type { Caller } from '../../policy/decide/grants.js';
 import type { Db } from '../db.js';
 import { hashToken, newId, newToken, type Keyring } from '../keyring.js';
 import type { Tx } from '../store.js';
+import { auditSession } from '../audit/events.js';
 
 export interface Session extends Caller {
   parentId: string | null;
@@ -93,13 +94,7 @@ export async function createSession(
     ],
   );
   const data = { role, agent, parent: parentId, tools: narrowedTo, scopes, autonomous };
-  tx.audit({
-    event: parent ? 'delegated' : 'session_created',
-    sessionId: id,
-    principalId: principal.id,
-    actor,
-    data,
-  });
+  auditSession(tx, { id, principal }, parent ? 'delegated' : 'session_created', data, { actor });
   return { session, token };
 }
 

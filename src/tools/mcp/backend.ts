@@ -1,6 +1,6 @@
 import { hashOf, own } from '../../policy/values/json.js';
 import type { Policy } from '../../policy/policy.js';
-import type { ActionOf, Invocation, Opened } from '../invocation.js';
+import { unavailable, type ActionOf, type Invocation, type Opened } from '../invocation.js';
 import type { Upstream, Watcher } from './upstream.js';
 import { AccountSessions } from './account-sessions.js';
 
@@ -23,11 +23,8 @@ export class McpBackend {
     if (Object.keys(manifest.mcp_servers).length === 0 && !this.#sdk) return;
     const { Upstream } = await (this.#sdk ??= load());
     if (this.#closed) return;
-    for (const [name, { key, upstream }] of this.#upstreams) {
-      if (key === hashOf(own(manifest.mcp_servers, name))) continue;
-      this.#upstreams.delete(name);
-      this.#stop(upstream);
-    }
+    for (const [name, { key }] of this.#upstreams)
+      if (key !== hashOf(own(manifest.mcp_servers, name))) this.forget([name]);
     const added = Object.entries(manifest.mcp_servers).filter(([name]) => !this.#upstreams.has(name));
     await Promise.allSettled(
       added.map(([name, spec]) => {
@@ -41,7 +38,7 @@ export class McpBackend {
   async open(action: ActionOf<'mcp'>, invocation: Invocation): Promise<Opened> {
     const { manifest, baseDir } = invocation.policy;
     const spec = own(manifest.mcp_servers, action.server);
-    if (!spec) return { kind: 'failed', code: 'unavailable', detail: `there is no server ${action.server}` };
+    if (!spec) return unavailable(`there is no server ${action.server}`);
     const { Upstream, openUpstream } = await (this.#sdk ??= load());
     const { account, bearer: token = '' } = invocation;
     if (account) {
@@ -75,8 +72,7 @@ export class McpBackend {
   async close(): Promise<void> {
     this.#closed = true;
     this.#accounts.close();
-    for (const { upstream } of this.#upstreams.values()) this.#stop(upstream);
-    this.#upstreams.clear();
+    this.forget([...this.#upstreams.keys()]);
     await Promise.all(this.#closing);
   }
 

@@ -2,17 +2,41 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { ProtocolError, SdkError, SdkErrorCode, SdkHttpError } from '@modelcontextprotocol/client';
 import { refusedByProxy } from '../../outbound/agent.js';
 import { valueOf } from '../../policy/cel/expression.js';
-import { isObject, type JsonObject } from '../../policy/values/json.js';
+import { isObject, type JsonObject, own } from '../../policy/values/json.js';
 import { SERVER_STATES } from '../../policy/actions/mcp-states.js';
-import { timedOut, unsendable } from '../invocation.js';
-import type { ActionOf, Again, Invocation, Line, Opened } from '../invocation.js';
+import {
+  timedOut,
+  unavailable,
+  type ActionOf,
+  type Again,
+  type Invocation,
+  type Line,
+  type Opened,
+} from '../invocation.js';
 import { NEVER_SENT, type Fault, type Outcome } from '../outcome.js';
 import { outcomeOf } from './answer.js';
 import type { Connection } from './connection.js';
-import { metaFor, privateDetail } from './meta.js';
 import { troubleOf, type Trouble } from './trouble.js';
 import type { Upstream } from './upstream.js';
 import { UNREADABLE } from './wire.js';
+
+/** What a request tells its server beside the arguments. Only a server that the manifest trusts with it learns who the user is. */
+function metaFor(server: string, { policy, purpose, context }: Invocation): JsonObject {
+  const { principal, agent, sessionId, callId, idempotencyKey } = context;
+  return {
+    // A look-up under the call's key could be taken for the call.
+    ...(purpose !== 'fact' && { 'toolgate/idempotency_key': idempotencyKey }),
+    ...(own(policy.manifest.mcp_servers, server)?.send_context && {
+      'toolgate/context': { principal, agent, session_id: sessionId, call_id: callId, purpose },
+    }),
+  };
+}
+
+/** The part of an error that its server meant for operators and not for the model, such as a stack trace. */
+function privateDetail(data: unknown): string {
+  const detail = isObject(data) ? data['toolgate/detail'] : undefined;
+  return typeof detail === 'string' ? `\n${detail}` : '';
+}
 
 /** A relay's lost connection or time-out. Like an internal error or an HTTP 5xx, they can follow the effect. */
 const RELAY_LOST = new Set([-32000, -32001]);
@@ -117,18 +141,13 @@ export async function openUpstream(
   invocation: Invocation,
   mayReconnect = true,
 ): Promise<Opened> {
-  let { args } = invocation;
-  try {
-    if (action.args)
-      args = Object.fromEntries(action.args.map(([key, rule]) => [key, valueOf(rule, invocation.scope)]));
-  } catch (error) {
-    return unsendable(error);
-  }
+  const mapped = action.args?.map(([key, rule]) => [key, valueOf(rule, invocation.scope)] as const);
+  const args = mapped ? Object.fromEntries(mapped) : invocation.args;
   try {
     const connection = await upstream.connection();
     if (action.held || (await upstream.isHeld(connection, action.upstreamName))) {
       const note = "The tool's definition has changed and is held for review.";
-      return { kind: 'failed', code: 'unavailable', note, detail: note };
+      return unavailable(note, { note });
     }
     const reopen = mayReconnect ? () => openUpstream(upstream, action, invocation, false) : undefined;
     return lineTo({ upstream, connection, action, invocation }, args, reopen);

@@ -1,4 +1,5 @@
 import { formatSize, type Sandbox } from '../../policy/manifest/sandbox.js';
+import { unavailable } from '../invocation.js';
 import { MAX_RESULT_BYTES, type Outcome } from '../outcome.js';
 import type { Cap, Ending } from './job.js';
 
@@ -21,11 +22,7 @@ export function faultOf(ending: Exclude<Ending, { how: 'exited' }>, sandbox: San
     case 'deadline':
       return { kind: 'unknown', code: 'timeout', detail: withStderr('Killed at its deadline.', ending) };
     case 'not_started':
-      return {
-        kind: 'failed',
-        code: 'unavailable',
-        detail: withStderr(`Not started: ${ending.reason}`, ending),
-      };
+      return unavailable(withStderr(`Not started: ${ending.reason}`, ending));
     case 'crashed':
       return { kind, code: 'tool_error', detail: withStderr(`Crashed: ${ending.reason}`, ending) };
     case 'capped': {

@@ -3,7 +3,7 @@ import { realpath } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import { z } from 'zod';
 import type { Json } from '../../policy/values/json.js';
-import type { Opened } from '../invocation.js';
+import { unavailable, type Opened } from '../invocation.js';
 import { describeError, outcomeOfJson, type Outcome } from '../outcome.js';
 import { faultOf, withStderr } from './fault.js';
 import type { Ending, Job } from './job.js';
@@ -67,15 +67,12 @@ function answerIn(stdout: string, marker: string): ChildAnswer | undefined {
 }
 
 /** For one function of a `defineTool()` tool, which runs in a Node.js process of its own, in the sandbox. */
-export async function openIsolated(call: IsolatedCall): Promise<Opened> {
+export function openIsolated(call: IsolatedCall): Promise<Opened> {
   const marker = randomUUID();
-  let job: Job;
-  try {
-    job = await jobFor(call, marker);
-  } catch (error) {
-    return { kind: 'failed', code: 'unavailable', detail: describeError(error) };
-  }
-  return openJob(job, (ending) => outcomeOf(call, marker, ending));
+  return jobFor(call, marker).then(
+    (job) => openJob(job, (ending) => outcomeOf(call, marker, ending)),
+    (error: unknown) => unavailable(describeError(error)),
+  );
 }
 
 function outcomeOf(call: IsolatedCall, marker: string, ending: Ending): Outcome {
@@ -87,7 +84,7 @@ function outcomeOf(call: IsolatedCall, marker: string, ending: Ending): Outcome 
     case 'tool_error':
       return { kind: 'failed', code: 'tool_error', said: answer.message, detail: answer.detail };
     case 'not_found':
-      return { kind: 'failed', code: 'unavailable', detail: `${answer.message}\n${answer.detail}` };
+      return unavailable(`${answer.message}\n${answer.detail}`);
     case undefined:
       if (ending.how !== 'exited') return faultOf(ending, call.sandbox);
       return {

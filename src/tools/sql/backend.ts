@@ -3,31 +3,25 @@ import type { Json } from '../../policy/values/json.js';
 import type { Database } from '../../policy/manifest/actions.js';
 import { isOutage } from '../../postgres/outage.js';
 import { lastRows, PEER, sever, WatchedPool, type Peer } from '../../postgres/pool.js';
-import { unsendable, type ActionOf, type Invocation, type Line, type Opened } from '../invocation.js';
+import { unavailable, type ActionOf, type Invocation, type Line, type Opened } from '../invocation.js';
 import type { Outcome } from '../outcome.js';
 import { connectionTo } from './check.js';
 import { actAs, findEffectsTable } from './effects-table.js';
 import { failedAtCommit, failedBeforeCommit, failedToConnect, isDemoted } from './faults.js';
 import { valuesOf } from './parameters.js';
-import { previewWrite } from './preview.js';
-import { read, write, type Statement } from './statement.js';
+import { previewWrite, read, write, type Statement } from './statement.js';
 import { fence, writeOnce } from './write-once.js';
 
-const FENCED: Outcome = {
-  kind: 'failed',
-  code: 'unavailable',
+const FENCED = unavailable('no attempt committed', {
   outage: true,
   neverRan: true,
   note: 'The write was interrupted, and the database confirms that it changed nothing.',
-  detail: 'no attempt committed',
-};
+});
+
+type Session = Statement & { pool: WatchedPool; client: pg.PoolClient };
 
 /** Opens a transaction as the tool's role. Gives how far the connection's time zone is ahead of UTC, in milliseconds. */
-async function begin(
-  pool: WatchedPool,
-  client: pg.PoolClient,
-  { action, invocation }: Statement,
-): Promise<number> {
+async function begin({ pool, client, action, invocation }: Session): Promise<number> {
   invocation.context.signal.throwIfAborted();
   // Just under the deadline, so that Postgres says for certain that it stopped before the caller gives up.
   const limit = Math.max(1, Math.floor((invocation.deadline - Date.now()) * 0.9));
@@ -51,40 +45,25 @@ async function begin(
   return (session?.ahead ?? 0) * 1000;
 }
 
-/** Runs the statement to the end of the transaction that `begin` opened. `commit` ends that of a write. */
-async function execute(
-  client: pg.PoolClient,
-  statement: Statement,
-  commit: () => Promise<unknown>,
-): Promise<Outcome> {
-  if (statement.action.mode === 'read') {
-    const value = await read(client, statement);
-    await client.query('rollback');
-    return { kind: 'done', value };
-  }
-  const value = await (statement.invocation.fence ? fence : writeOnce)(client, statement);
+/** Runs the statement to the end of its transaction. `commit` ends that of a write. */
+async function execute(session: Session, commit: () => Promise<unknown>): Promise<Json | undefined> {
+  const { client, action, invocation } = session;
+  const rolledBack = <T>(value: T): Promise<T> => client.query('rollback').then(() => value);
+  if (action.mode === 'read') return rolledBack(await read(client, session));
+  if (action.mode === 'preview')
+    return previewWrite(async () => {
+      const utcOffsetMs = await begin(session);
+      // Nobody should be asked to approve a write that could not be recorded.
+      await findEffectsTable(client, action.database?.role);
+      return rolledBack({ ...(await write(client, session)), utcOffsetMs });
+    });
+  const value = await (invocation.fence ? fence : writeOnce)(client, session);
   await commit();
-  return value === undefined ? FENCED : { kind: 'done', value };
+  return value;
 }
 
-async function preview(pool: WatchedPool, client: pg.PoolClient, statement: Statement): Promise<Outcome> {
-  const value = await previewWrite(async () => {
-    const utcOffsetMs = await begin(pool, client, statement);
-    // Nobody should be asked to approve a write that could not be recorded.
-    await findEffectsTable(client, statement.action.database?.role);
-    const rows = await write(client, statement);
-    await client.query('rollback');
-    return { ...rows, utcOffsetMs };
-  });
-  return { kind: 'done', value };
-}
-
-async function openTransaction(
-  pool: WatchedPool,
-  client: pg.PoolClient,
-  statement: Statement,
-): Promise<Opened> {
-  const { action, invocation } = statement;
+async function openTransaction(session: Session): Promise<Opened> {
+  const { pool, client, action, invocation } = session;
   const { signal } = invocation.context;
   const giveUp = (): void => sever(client, 'the time is up');
   signal.addEventListener('abort', giveUp);
@@ -104,39 +83,23 @@ async function openTransaction(
       pool.dropIdle('another connection to this database failed');
     return committing ? failedAtCommit(error) : failedBeforeCommit(error, action, invocation);
   };
-  const previews = action.mode === 'preview';
-  const work = (): Promise<Outcome> =>
-    previews ? preview(pool, client, statement) : execute(client, statement, commit);
-  const line: Line = { kind: 'open', send: () => work().then((outcome) => ((ended = true), outcome), fail) };
+  const done = (value?: Json): Outcome => (
+    (ended = true),
+    value === undefined ? FENCED : { kind: 'done', value }
+  );
+  const line: Line = { kind: 'open', send: () => execute(session, commit).then(done, fail) };
   // Behind a pooler it is `begin` that queues, so the wait for a connection ends only after it.
-  return previews ? line : begin(pool, client, statement).then(() => line, fail);
+  return action.mode === 'preview' ? line : begin(session).then(() => line, fail);
 }
 
 export class SqlBackend {
   readonly #pools = new Map<string, WatchedPool>();
 
   async open(action: ActionOf<'sql'>, invocation: Invocation): Promise<Opened> {
-    const { database } = action;
-    if (!database)
-      return {
-        kind: 'failed',
-        code: 'unavailable',
-        detail: 'the manifest has no `databases` entry for this query',
-      };
-    let params: Json[];
-    try {
-      params = valuesOf(action.params, invocation);
-    } catch (error) {
-      return unsendable(error);
-    }
-    const pool = this.#poolFor(database);
-    let client: pg.PoolClient;
-    try {
-      client = await connectInTime(pool, invocation.context.signal);
-    } catch (error) {
-      return failedToConnect(error);
-    }
-    return openTransaction(pool, client, { action, invocation, params });
+    if (!action.database) return unavailable('the manifest has no `databases` entry for this query');
+    const statement = { action, invocation, params: valuesOf(action.params, invocation) };
+    const pool = this.#poolFor(action.database);
+    return pool.connect().then((client) => openTransaction({ ...statement, pool, client }), failedToConnect);
   }
 
   async close(): Promise<void> {
@@ -150,16 +113,4 @@ export class SqlBackend {
     this.#pools.set(database.url, pool);
     return pool;
   }
-}
-
-/** Rejects when `signal` aborts, while it is still certain that nothing was sent. */
-function connectInTime(pool: WatchedPool, signal: AbortSignal): Promise<pg.PoolClient> {
-  return new Promise((resolve, reject) => {
-    const giveUp = (): void => reject(new Error('no connection was had in time'));
-    signal.addEventListener('abort', giveUp);
-    void pool
-      .connect()
-      .then((client) => (signal.aborted ? (client.release(), giveUp()) : resolve(client)), reject)
-      .finally(() => signal.removeEventListener('abort', giveUp));
-  });
 }

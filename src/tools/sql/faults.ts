@@ -1,6 +1,6 @@
 import pg from 'pg';
 import { isOutage, READ_ONLY } from '../../postgres/outage.js';
-import { notReached, timedOut, type ActionOf, type Invocation } from '../invocation.js';
+import { notReached, timedOut, unavailable, type ActionOf, type Invocation } from '../invocation.js';
 import { describeError, type Fault, type Outcome } from '../outcome.js';
 
 /** A refusal in Toolgate's own words. The transaction is rolled back. */
@@ -31,13 +31,8 @@ export function isDemoted(error: unknown, { mode }: ActionOf<'sql'>): boolean {
 }
 
 export function failedToConnect(error: unknown): Outcome {
-  return {
-    kind: 'failed',
-    code: 'unavailable',
-    outage: NOT_LET_IN.test(codeOf(error)) ? undefined : true,
-    note: 'The database could not be reached.',
-    detail: describeError(error),
-  };
+  const outage = NOT_LET_IN.test(codeOf(error)) ? undefined : true;
+  return unavailable(describeError(error), { outage, note: 'The database could not be reached.' });
 }
 
 /** With no commit sent, nothing can have changed, whatever went wrong. */
@@ -54,25 +49,17 @@ export function failedBeforeCommit(
   if (code === '57014') return { ...timedOut(timeoutMs), kind: 'failed' };
   // Postgres stops a slow statement before the deadline, and says so. Silence is the link's.
   if (error instanceof TooLate || context.signal.aborted) return notReached(timeoutMs);
-  if (isOutage(error) || isDemoted(error, action) || CONFLICT.includes(code)) {
-    const note = 'The database was not available. Nothing was changed.';
-    return { kind: 'failed', code: 'unavailable', outage: true, note, detail };
-  }
-  return {
-    kind: 'failed',
-    code: 'tool_error',
-    detail,
-    said: code === 'P0001' ? (error as Error).message : undefined,
-  };
+  if (isOutage(error) || isDemoted(error, action) || CONFLICT.includes(code))
+    return unavailable(detail, {
+      outage: true,
+      note: 'The database was not available. Nothing was changed.',
+    });
+  const said = code === 'P0001' ? (error as Error).message : undefined;
+  return { kind: 'failed', code: 'tool_error', detail, said };
 }
 
 /** No error proves that a commit did not take: it may be a pooler's, or come from the wait for a standby. */
 export function failedAtCommit(error: unknown): Outcome {
-  return {
-    kind: 'unknown',
-    code: 'unavailable',
-    outage: true,
-    note: 'The database did not confirm the commit.',
-    detail: describeError(error),
-  };
+  const note = 'The database did not confirm the commit.';
+  return { ...unavailable(describeError(error), { outage: true, note }), kind: 'unknown' };
 }
