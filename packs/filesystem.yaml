@@ -4,13 +4,15 @@
 # before you run them. Such a session is asked about dot files, dot folders and `HEAD`, which other programs obey.
 # Nothing may be written to .git or to Toolgate's own files. Dot names and .git go by the path as it is written, so a
 # link that leads to one is trusted.
-# A rollback writes back a file's whole text, over any later change. The server cannot delete, so new files stay.
+# A rollback writes back a file's whole text, unless that has changed since.
+# The server cannot delete, so new files stay.
 version: 1
 
 facts:
   # Unlike the other reads, this answers for a file that is not there: "<path>: Error - <why>".
   # For one that is there it gives "<path>:\n<text>\n".
   <id>_file: { mcp: { tool: <server>__read_multiple_files, args: { paths: '[args.path]' } } }
+  <id>_source: { mcp: { tool: <server>__read_multiple_files, args: { paths: '[args.source]' } } }
   <id>_destination: { mcp: { tool: <server>__read_multiple_files, args: { paths: '[args.destination]' } } }
 
 tools:
@@ -98,4 +100,6 @@ tools:
       - { <<: *repository, when: "!session.safe && args.destination.matches('(?i)(^|/)HEAD$')" }
       - { action: allow_always }
     result_policy: safe
-    undo: { mcp: { tool: <server>__move_file, args: { source: args.destination, destination: args.source } } }
+    undo:
+      unchanged: <id>_source.content # moving back could replace a file that has been put there since
+      mcp: { tool: <server>__move_file, args: { source: args.destination, destination: args.source } }

@@ -2,7 +2,7 @@
 # It trusts what the graph holds, so recalling labels no session. That is sound only while nothing else writes to the
 # server's file, and whoever approves reads what is to be stored: a session that has a label is asked before it writes.
 # Deleting always asks. A rollback takes back what a call added, and puts back what it deleted, except for an entity
-# that had relations.
+# that had relations. It leaves an entity to which something has been added since.
 version: 1
 
 facts:
@@ -22,16 +22,28 @@ tools:
       - { id: later_sessions, action: require_approval, message: later sessions will trust what is stored }
     result_policy: safe
     undo:
+      # Deleting an entity takes its observations and relations with it, so these are the ones that the call did not make.
+      unchanged: >-
+        result.structuredContent.entities.map(made, [
+        <id>_graph.entities.filter(one, one.name == made.name)
+        .map(one, [one.entityType, one.observations.filter(text, !(text in made.observations))]),
+        <id>_graph.relations.filter(one, one.from == made.name || one.to == made.name)])
       mcp:
         tool: <server>__delete_entities
         args: { entityNames: 'result.structuredContent.entities.map(one, one.name)' }
   - <<: *add
     name: <server>__create_relations
     undo:
-      { mcp: { tool: <server>__delete_relations, args: { relations: result.structuredContent.relations } } }
+      unchanged: >-
+        result.structuredContent.relations.map(made, <id>_graph.relations.exists(one,
+        one.from == made.from && one.to == made.to && one.relationType == made.relationType))
+      mcp: { tool: <server>__delete_relations, args: { relations: result.structuredContent.relations } }
   - <<: *add
     name: <server>__add_observations
     undo:
+      unchanged: >-
+        result.structuredContent.results.map(made, made.addedObservations.filter(text,
+        <id>_graph.entities.exists(one, one.name == made.entityName && text in one.observations)))
       mcp:
         tool: <server>__delete_observations
         args:
@@ -57,8 +69,8 @@ tools:
         tool: <server>__create_relations
         args:
           relations: >-
-            <id>_graph.relations.filter(held, args.relations.exists(one,
-            one.from == held.from && one.to == held.to && one.relationType == held.relationType))
+            <id>_graph.relations.filter(kept, args.relations.exists(one,
+            one.from == kept.from && one.to == kept.to && one.relationType == kept.relationType))
   - <<: *delete
     name: <server>__delete_observations
     preview:
@@ -68,6 +80,6 @@ tools:
         tool: <server>__add_observations
         args:
           observations: >-
-            <id>_graph.entities.filter(held, args.deletions.exists(one, one.entityName == held.name))
-            .map(held, {'entityName': held.name, 'contents': held.observations.filter(text,
-            args.deletions.exists(one, one.entityName == held.name && text in one.observations))})
+            <id>_graph.entities.filter(kept, args.deletions.exists(one, one.entityName == kept.name))
+            .map(kept, {'entityName': kept.name, 'contents': kept.observations.filter(text,
+            args.deletions.exists(one, one.entityName == kept.name && text in one.observations))})

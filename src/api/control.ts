@@ -11,6 +11,8 @@ const rollbackReport = z.object({
   undone: ids,
   failed: ids,
   not_undoable: ids,
+  /** Those of `not_undoable` that were left because of a later change. A rollback with `force` undoes them. */
+  needs_force: ids.optional(),
   /** Why, for each call that was not undone. */
   reasons: z.record(z.string(), z.string()),
 });
@@ -23,12 +25,17 @@ const rollbackPlan = z.object({
       tool: z.string(),
       undo: z.string().optional(),
       reason: z.string().optional(),
+      /** Set when the reason is a later change, which a rollback with `force` overwrites. */
+      needs_force: z.literal(true).optional(),
+      /** What the plan cannot be sure of. */
+      note: z.string().optional(),
     }),
   ),
 });
 
 const who = ['operator'] as const;
 const waiting = byId.extend({ wait: span.optional() });
+const rollingBack = waiting.extend({ force: z.boolean().optional() });
 const switching = z.strictObject({ name, reason: name.optional() });
 const switchingById = byId.extend({ reason: name.optional() });
 const switched = z.object({ name: z.string(), enabled: z.boolean() });
@@ -86,7 +93,7 @@ export const controlOperations = {
     path: '/v1/sessions/:id/rollback',
     summary: 'Undo a session and its children, newest first',
     who,
-    input: waiting,
+    input: rollingBack,
     output: rollbackReport,
   },
   rollbackCall: {
@@ -94,7 +101,7 @@ export const controlOperations = {
     path: '/v1/calls/:id/rollback',
     summary: 'Undo one call',
     who,
-    input: waiting,
+    input: rollingBack,
     output: rollbackReport,
   },
   planSessionRollback: {

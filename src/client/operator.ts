@@ -25,15 +25,19 @@ export class Operator extends TokenClient {
   }
 
   /**
-   * Undoes one call, or a session and its children, and waits for the report.
+   * Undoes one call, or a session and its children, and waits for the report. A call whose record has changed since is
+   * left, unless you give `force`.
    *
    * @example
    * const { undone, failed, not_undoable } = await operator.rollback({ session: session.id });
    */
-  async rollback(target: RollbackTarget): Promise<Output<'rollbackSession'>> {
+  async rollback(
+    target: RollbackTarget,
+    { force }: { force?: boolean } = {},
+  ): Promise<Output<'rollbackSession'>> {
     let report = await ('session' in target
-      ? this.request('rollbackSession', { id: target.session })
-      : this.request('rollbackCall', { id: target.call }));
+      ? this.request('rollbackSession', { id: target.session, force })
+      : this.request('rollbackCall', { id: target.call, force }));
     while (!report.finished) report = await this.request('getRollback', { id: report.id, wait: '30s' });
     return report;
   }

@@ -5,7 +5,7 @@ import { callError } from '../policy/call/refusals.js';
 import type { Labels } from '../policy/context/scope.js';
 import { toolFor } from '../policy/decide/decide.js';
 import { hasEffect, type Policy, type Purpose, type Tool } from '../policy/policy.js';
-import type { JsonObject } from '../policy/values/json.js';
+import type { Json, JsonObject } from '../policy/values/json.js';
 import type { CallRow } from '../store/calls/calls.js';
 import { standingOf, type CallContext } from '../store/calls/context.js';
 import { phaseOf } from '../store/calls/phase.js';
@@ -21,6 +21,8 @@ export interface CallScope {
   callId: string;
   tool?: Tool;
   args: JsonObject;
+  /** For a look after the effect: what facts read as `result`, and those of them for which a refusal means "gone". */
+  after?: { result: Json; mayBeGone: string[] };
 }
 
 export type ToolInvocation = CallScope & { tool: Tool; labels: Labels };

@@ -26,7 +26,7 @@ type Request = Inputs & Terms & { action: Action; purpose: Invocation['purpose']
 const LONGEST_LOOKUP_MS = 9 * 60_000;
 
 function invocationFor(
-  { policy, session, callId, tool, args }: CallScope,
+  { policy, session, callId, tool, args, after }: CallScope,
   { action, purpose, facts = {}, result = null, preview = null, ...terms }: Request,
   { given, bearer, account }: Credentials,
   { signal, ...fromDoor }: { signal: AbortSignal } & Pick<Invocation, 'afterwards' | 'traceparent'>,
@@ -41,7 +41,7 @@ function invocationFor(
   const server = 'server' in action ? own(policy.manifest.mcp_servers, action.server) : undefined;
   if (tool?.guards && (action.kind === 'function' || server?.command))
     args = withAbsolutePaths(tool.guards, args, policy.baseDir);
-  const values = { ...facts, ...ofCall, secrets };
+  const values = { ...facts, result: after?.result ?? null, ...ofCall, secrets };
   const scope = scopeFor({ caller: session, args, now: Date.now(), values }, tool);
   // An undo's preview is of the effect, and no bound on the undo itself.
   const inputs = { args, result, preview: purpose === 'run' ? preview : undefined };

@@ -19,7 +19,7 @@ export async function pausePoint(
   { call, purpose }: Checked,
 ): Promise<void> {
   const until: Promise<unknown>[] = [];
-  if (pauses.hasSubscribers) pauses.publish({ point, purpose, call: call.id, until });
+  if (pauses.hasSubscribers) pauses.publish({ point, purpose, call, until });
   await Promise.all(until);
 }
 

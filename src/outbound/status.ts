@@ -20,6 +20,8 @@ export interface Signs {
   throttled?: true;
   /** Set when the other side refused the credentials. */
   unauthorized?: true;
+  /** Set when it took them, and will not let them do this. */
+  forbidden?: true;
 }
 
 export function signsOf(status: number, retryAfter?: string | string[] | null): Signs {
@@ -27,6 +29,6 @@ export function signsOf(status: number, retryAfter?: string | string[] | null): 
   const ms = retryAfterMs(String(retryAfter ?? '').trim());
   // Some APIs, GitHub's among them, answer a rate limit with 403 and a time to come back.
   const throttled = status === 429 || (status === 403 && ms !== undefined);
-  if (!throttled && !AWAY.includes(status)) return {};
+  if (!throttled && !AWAY.includes(status)) return status === 403 ? { forbidden: true } : {};
   return { outage: true, retryAfterMs: ms, throttled: throttled || undefined };
 }

@@ -31,6 +31,10 @@ export interface UndoOptions {
   reads?: string[];
   /** Whether the undo may be sent again when its outcome is unknown. Default false. */
   idempotent?: boolean;
+  /** CEL over facts: what must be as the call left it, for the undo to go ahead. Default: all that `reads` names. */
+  unchanged?: string;
+  /** Whether the undo goes ahead whatever has changed since. Default false. */
+  overwrite?: boolean;
 }
 
 export type Reconciliation<Result = unknown> =

@@ -74,9 +74,21 @@ export interface Fact {
   needs: string[];
   /** Arguments that its lookup reads. */
   args: string[];
+  /** Set when it is looked up by a call's result, which only an undo's `unchanged` can do. */
+  readsResult?: boolean;
   many: boolean;
   timeoutMs: number;
   secrets: string[];
+}
+
+export interface Watch {
+  /** The facts to look at, and `preview`. */
+  names: string[];
+  /** Those that can be looked up only with the call's result. */
+  afterOnly: string[];
+  /** The parts of the undo's request that read them. A function has none, and may write all that it is given. */
+  request?: Expression[];
+  unchanged?: Expression;
 }
 
 export interface Tool extends Partial<Record<Purpose, Action>> {
@@ -128,6 +140,8 @@ export interface Tool extends Partial<Record<Purpose, Action>> {
   undoReads: string[];
   /** A call for which this is false just before its effect has no undo. */
   undoWhen?: Expression;
+  /** What is compared before its undo. Absent when the undo goes ahead whatever has changed. */
+  undoWatch?: Watch;
   timeoutMs: number;
   /** How long one of its calls may wait out an outage. */
   outageMs: number;

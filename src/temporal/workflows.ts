@@ -1,13 +1,15 @@
 import { WorkflowExecutionAlreadyStartedError, WorkflowNotFoundError, type Client } from '@temporalio/client';
 import { defineSearchAttributeKey } from '@temporalio/common';
 import type { CallRow } from '../store/calls/calls.js';
-import type { Keyring } from '../store/keyring.js';
-import type { Ticket, Vote } from '../workflows/messages.js';
+import { hashOf } from '../policy/values/json.js';
+import { newId, type Keyring } from '../store/keyring.js';
+import type { Foreseen, Ticket, Vote } from '../workflows/messages.js';
 import { SEARCH_ATTRIBUTES } from '../workflows/search-attributes.js';
 
 type CallRef = Pick<CallRow, 'id' | 'tool' | 'sessionId' | 'workflowId' | 'taskQueue'>;
 
 const REQUEST_DEADLINE_MS = 10_000;
+const PLAN_MS = 15_000;
 
 /** Starts and signals workflows, adding the proofs that activities check. Starting one that is running does nothing. */
 export class Workflows {
@@ -62,6 +64,16 @@ export class Workflows {
       typedSearchAttributes,
       staticSummary: `Roll back \`${target}\``,
     });
+  }
+
+  /** Asks a worker on `taskQueue` what a rollback would make of these calls. Empty if none answers in time. */
+  async foresee(calls: string[], taskQueue: string): Promise<Record<string, Foreseen>> {
+    const workflowId = newId('plan');
+    const args = [this.ticket(`${workflowId} ${hashOf(calls)}`, 'a rollback'), calls];
+    const options = { workflowId, taskQueue, args, workflowExecutionTimeout: PLAN_MS };
+    const asking = (): Promise<Record<string, Foreseen>> =>
+      this.client.workflow.execute('planRollback', options);
+    return this.client.withDeadline(Date.now() + PLAN_MS, asking).catch(() => ({}));
   }
 
   /** False when the workflow is not running. */

@@ -70,3 +70,9 @@ export function outcomeOfJson(text: string | undefined): Outcome {
   const parsed = parseExact(text, MAX_RESULT_DEPTH, 'output');
   return parsed.ok ? { kind: 'done', value: parsed.value } : { kind: 'unreadable', reason: parsed.problem };
 }
+
+/** Whether the tool looked and said no, as one does of a record that is gone. */
+export function isRefusal(outcome: Outcome): boolean {
+  if (outcome.kind !== 'failed' || outcome.code !== 'tool_error') return false;
+  return !(outcome.outage ?? outcome.unsent ?? outcome.unauthorized ?? outcome.forbidden);
+}

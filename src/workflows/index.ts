@@ -1,3 +1,3 @@
 export { notify } from './notify.js';
-export { rollback } from './rollback.js';
+export { planRollback, rollback } from './rollback.js';
 export { toolCall } from './tool-call.js';

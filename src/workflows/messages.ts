@@ -95,7 +95,15 @@ export interface UndoStep {
   outageMs?: number;
 }
 
+/** What a rollback would make of a call just now. With no `reason`, it would undo it. */
+export interface Foreseen {
+  reason?: string;
+  needsForce?: true;
+}
+
 export interface RollbackActivities {
+  /** Looks for later changes to `calls`, newest first, and changes nothing. Those that it could not look at are left out. */
+  foresee(ticket: Ticket, calls: string[]): Promise<Record<string, Foreseen>>;
   /** The newest call that is still to be dealt with. */
   nextToUndo(ticket: Ticket): Promise<UndoStep | null>;
   /** `afterMs` when it must be tried again after a pause. */

@@ -6,7 +6,7 @@ import {
   sleep,
   workflowInfo,
 } from '@temporalio/workflow';
-import type { RollbackActivities, Ticket, UndoStep } from './messages.js';
+import type { Foreseen, RollbackActivities, Ticket, UndoStep } from './messages.js';
 import { HEARTBEAT_MS, LOCAL, MARGIN_MS, retry } from './steps.js';
 
 const plan = proxyLocalActivities<RollbackActivities>(LOCAL);
@@ -19,6 +19,11 @@ export async function rollback(ticket: Ticket): Promise<string> {
     if (workflowInfo().continueAsNewSuggested) await continueAsNew(ticket);
   }
   return plan.report(ticket);
+}
+
+/** For a rollback's plan. Only a worker can reach the records, and the gateway that is asked for the plan cannot. */
+export function planRollback(ticket: Ticket, calls: string[]): Promise<Record<string, Foreseen>> {
+  return plan.foresee(ticket, calls);
 }
 
 async function undo(

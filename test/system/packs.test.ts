@@ -1,4 +1,4 @@
-import { existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { appendFileSync, existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { project, ROOT } from '../support/project.js';
 import { startProvider } from '../support/provider.js';
@@ -107,6 +107,31 @@ describe('the filesystem pack, on the published server', () => {
     },
   );
 
+  test.concurrent.each([
+    ['write_file', { content: 'two\n' }],
+    ['edit_file', { edits: [{ oldText: 'one', newText: 'two' }] }],
+  ])('a line added by hand after %s survives its rollback', async (tool, args) => {
+    writeFileSync(at(tool), 'one\n');
+    const session = await stack.session({ principal: { id: tool } });
+    const call = await session.call(`files__${tool}`, { path: `docs/${tool}`, ...args });
+    appendFileSync(at(tool), 'mine\n');
+    const { undone, reasons } = await stack.operator.rollback({ session: session.id });
+    expect([undone, readFileSync(at(tool), 'utf8')]).toEqual([[], 'two\nmine\n']);
+    expect(reasons[call.id]).toMatch(/_file.content. changed after the call/);
+  });
+
+  test.concurrent('a file is not moved back over one that has been put in its place', async () => {
+    writeFileSync(at('moved.md'), 'old');
+    const session = await stack.session({ principal: { id: 'replacer' } });
+    const call = await session.call('files__move_file', {
+      source: 'docs/moved.md',
+      destination: 'docs/away.md',
+    });
+    writeFileSync(at('moved.md'), 'mine');
+    const { needs_force: left } = await stack.operator.rollback({ session: session.id });
+    expect([left, readFileSync(at('moved.md'), 'utf8')]).toEqual([[call.id], 'mine']);
+  });
+
   test.concurrent('a move over a file never reaches the server', async () => {
     for (const name of ['from.md', 'onto.md']) writeFileSync(at(name), name);
     const session = await stack.session({ principal: { id: 'mover' } });
@@ -158,6 +183,26 @@ test.concurrent('the memory pack, on the published server, undoes just what each
   });
   expect((await stack.operator.rollback({ session: session.id })).undone).toHaveLength(6);
   expect(await graph()).toEqual(before);
+
+  // Another user adds to two of three entities. The session's own additions to the third are no later change.
+  const [maker, other] = [await stack.session(), await stack.session({ principal: { id: 'other' } })];
+  const made = [];
+  for (const name of ['noted', 'related', 'own'])
+    made.push((await maker.call('memory__create_entities', { entities: [entity(name, 'first')] })).id);
+  const note = (by, entityName) =>
+    by.call('memory__add_observations', { observations: [{ entityName, contents: ['more'] }] });
+  await note(maker, 'own');
+  await maker.call('memory__create_relations', { relations: [knows('own', 'a')] });
+  await note(other, 'noted');
+  await other.call('memory__create_relations', { relations: [knows('a', 'related')] });
+  const { steps } = await stack.operator.planRollback({ session: maker.id });
+  const { undone, needs_force: left } = await stack.operator.rollback({ session: maker.id });
+  expect([undone.length, left]).toEqual([3, [made[1], made[0]]]);
+  expect(steps.flatMap(({ call, undo }) => (undo ? call : []))).toEqual(undone);
+  expect(await graph()).toEqual({
+    entities: [...before.entities, entity('noted', 'first', 'more'), entity('related', 'first')],
+    relations: [...before.relations, knows('a', 'related')],
+  });
 });
 
 test('a vouched value goes unasked in the whole family, unless it was planted', async () => {

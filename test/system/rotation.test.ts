@@ -124,7 +124,7 @@ test('a fleet changes its secret and its admin token one process at a time, with
     const rotated = await rotate(both);
     expect([rotated.code, JSON.parse(rotated.stdout)]).toEqual([
       0,
-      { old_secret_can_go: true, resealed: 7, unreadable: [], handoff_sessions: [child.id] },
+      { old_secret_can_go: true, resealed: 10, unreadable: [], handoff_sessions: [child.id] },
     ]);
     await expect(start(old.processEnv)).rejects.toThrow(/not the one that this database uses/);
 

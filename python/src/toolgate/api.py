@@ -364,6 +364,7 @@ class RollbackReport(Record):
     undone: list[str]
     failed: list[str]
     not_undoable: list[str]
+    needs_force: list[str] | None = None
     reasons: dict[str, str]
 
 
@@ -373,6 +374,8 @@ class RollbackPlanStep(Record):
     tool: str
     undo: str | None = None
     reason: str | None = None
+    needs_force: bool | None = None
+    note: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

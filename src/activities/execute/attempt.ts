@@ -94,7 +94,9 @@ export interface Attempt {
   /** Set when an earlier attempt's outcome is unknown. */
   again?: boolean;
   inputs?: Inputs;
+  /** For an undo: who asked for it, and whether it goes over later changes. */
   actor?: string;
+  force?: true;
   /** What else commits with the claim. */
   alongside?: (tx: Tx) => Promise<Changes>;
 }
@@ -104,13 +106,13 @@ async function claim(
   tx: Tx,
   checked: Checked,
   deadline: number,
-  { again, actor, alongside }: Attempt,
+  { again, actor, force, alongside }: Attempt,
 ): Promise<CallRow> {
   const { call, purpose, invocation } = checked;
   const [attempt, leaseUntil] = [attemptsOf(checked) + 1, new Date(deadline + GRACE_MS)];
   const target = invocation.tool.targets[purpose];
   if (purpose === 'undo') {
-    auditCall(tx, call, 'undo_claimed', { attempt, target }, { actor });
+    auditCall(tx, call, 'undo_claimed', { attempt, target, force }, { actor });
     return moveCall(tx, call, {
       undo: call.undo && { ...call.undo, attempt },
       undoState: 'running',

@@ -11,12 +11,13 @@ import type { Ending } from '../../store/calls/end-call.js';
 import { phaseOf } from '../../store/calls/phase.js';
 import { addWritten, plantedIn } from '../../store/sessions/provenance.js';
 import type { Tx } from '../../store/store.js';
+import { wholeAnswer } from '../../tools/outcome.js';
 import type { Dependencies } from '../dependencies.js';
 import { checkAgain } from '../judge/admit.js';
 import { lookupLimit, LONGEST_PAUSE_MS, waitInLine, waitOut, type Progress } from '../wait.js';
 import { attempt, canSettle, LOST, pause, UNCLAIMED, untilLost, waitAfter, type Attempt } from './attempt.js';
 import { endingOf, recordOutcome, reconcile } from './outcome.js';
-import { prepareUndo } from './undo-input.js';
+import { lookAfterEffect, prepareUndo } from './undo-input.js';
 
 /** A verdict older than this is made afresh before anything is dispatched. */
 const FRESH_MS = 10_000;
@@ -130,8 +131,15 @@ async function tryOnce(deps: Dependencies, unclaimed: Checked, how: Attempt): Pr
   const { checked } = made;
   let { answer } = made;
   if (answer.kind === 'unknown') return giveUp(deps, checked, answer);
+  // After a second attempt, or a worker's long stall, the effect may be much older than the answer.
+  const prompt = !how.again && Date.now() < Number(checked.call.leaseUntil) && checked.call.undo?.watched;
+  const result =
+    answer.kind === 'done' ? wholeAnswer(answer) : answer.kind === 'unreadable' ? answer.untrimmed : null;
+  const looking =
+    prompt && answer.kind !== 'failed' && lookAfterEffect(deps, checked.invocation, result ?? null);
   if (answer.kind === 'unreadable' && answer.cutOff) answer = (await recoverAnswer(deps, checked)) ?? answer;
-  return recordOutcome(deps, checked.subject, await endingOf(deps, checked, answer));
+  const [ending, seen] = await Promise.all([endingOf(deps, checked, answer), looking]);
+  return recordOutcome(deps, checked.subject, { ...ending, changes: { ...ending.changes, ...seen } });
 }
 
 /** The effect happened, and its answer was cut off. Asking again under the same key cannot repeat it. */

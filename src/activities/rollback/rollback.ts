@@ -1,14 +1,20 @@
+import { once } from 'node:events';
+import { hashOf } from '../../policy/values/json.js';
 import { Context } from '@temporalio/activity';
 import { getCall } from '../../store/calls/calls.js';
 import { loadCallContext } from '../../store/calls/context.js';
 import { closeStep, finishRollback, getRollback, nextStep, stepsOf } from '../../store/calls/rollbacks.js';
 import { raiseAbout } from '../../store/notices/notices.js';
 import { traceStep } from '../../telemetry/tracing.js';
-import type { RollbackActivities } from '../../workflows/messages.js';
+import type { Foreseen, RollbackActivities } from '../../workflows/messages.js';
 import type { Dependencies } from '../dependencies.js';
 import { checkTicket, supervised } from '../step.js';
 import { checkUndo } from './undo-definition.js';
+import { findLaterChanges } from './later-changes.js';
 import { undo } from './undo.js';
+
+/** A plan answers with what it has seen by then. */
+const FORESEE_MS = 12_000;
 
 export function rollbackActivities(deps: Dependencies): RollbackActivities {
   const { store, policies } = deps;
@@ -41,7 +47,7 @@ export function rollbackActivities(deps: Dependencies): RollbackActivities {
         if (!rollback || step?.callId !== callId) return { summary: 'already dealt with' };
         const context = await loadCallContext(store, callId);
         const progress = context
-          ? await traceStep(store, 'undo', context.call, () => undo(deps, context, rollback.actor))
+          ? await traceStep(store, 'undo', context.call, () => undo(deps, context, rollback))
           : ({ outcome: 'not_undoable', reason: 'its record was pruned' } as const);
         if ('afterMs' in progress) return { summary: 'waiting to try again', ...progress };
         await closeStep(store, ticket.id, { ...step, ...progress });
@@ -59,6 +65,27 @@ export function rollbackActivities(deps: Dependencies): RollbackActivities {
         await closeStep(tx, ticket.id, { ...step, outcome: 'failed', reason });
         if (call) await raiseAbout(tx, call, 'undo_failed', `A call to ${call.tool} could not be undone.`);
       });
+    },
+
+    async foresee(ticket, calls) {
+      checkTicket(deps, ticket);
+      const foreseen: Record<string, Foreseen> = {};
+      const over = AbortSignal.timeout(FORESEE_MS);
+      const lookAhead = async (): Promise<void> => {
+        const undone = new Set<string>();
+        // The ticket is for this plan, not for any calls that it is sent with.
+        for (const id of ticket.id.endsWith(hashOf(calls)) ? calls : []) {
+          const context = over.aborted ? undefined : await loadCallContext(store, id);
+          const checked = context && (await checkUndo(deps, context));
+          if (typeof checked === 'string') foreseen[id] = { reason: checked };
+          if (typeof checked !== 'object') continue;
+          const finding = await findLaterChanges(deps, checked, { undone }).catch(() => undefined);
+          if (finding) foreseen[id] = finding.left ? { reason: finding.left, needsForce: true } : {};
+          if (!finding?.left) undone.add(id);
+        }
+      };
+      await Promise.race([lookAhead(), once(over, 'abort')]);
+      return { ...foreseen };
     },
 
     async report(ticket) {

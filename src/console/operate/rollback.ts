@@ -12,13 +12,14 @@ const OPERATIONS = {
 } as const;
 
 function drawPlan(steps: Steps): Child {
-  const items = steps.map(({ call, tool, undo, reason }) =>
+  const items = steps.map(({ call, tool, undo, reason, note }) =>
     h(
       'li',
       {},
       link('calls', call, h('code', {}, tool)),
       ' ',
       undo ? [badge('Will be undone', 'good'), ` by ${undo}`] : [badge('Stays', 'bad'), ` ${reason}`],
+      note && h('p.quiet', {}, `Note: ${note}.`),
     ),
   );
   return steps.length > 0
@@ -54,17 +55,21 @@ function drawReport(report: Output<'getRollback'>, steps: Steps): Child {
 async function askRollback(kind: keyof typeof OPERATIONS, id: string, after: () => void): Promise<void> {
   const { plan, run } = OPERATIONS[kind];
   const { steps } = await perform(plan, { id });
+  const forced = h('input', { type: 'checkbox' });
+  const forcing =
+    steps.some((step) => step.needs_force) &&
+    h('label', {}, forced, ' Undo these too, and overwrite what has changed since');
   const act = async (): Promise<Child> => {
     // The agent may have gone on working while the plan was being read.
     if (JSON.stringify((await perform(plan, { id })).steps) !== JSON.stringify(steps))
       throw new Error('The plan has changed, and nothing was undone. Close this and look at the new one.');
-    let report = await perform(run, { id, wait: '20s' });
+    let report = await perform(run, { id, wait: '20s', force: forced.checked || undefined });
     while (!report.finished) report = await perform('getRollback', { id: report.id, wait: '20s' });
     return drawReport(report, steps);
   };
   const waiting = kind === 'session' && h('p.quiet', {}, 'Its calls that have not run yet are cancelled.');
-  const confirm = kind === 'session' || steps.some(({ undo }) => undo) ? 'Roll back' : undefined;
-  ask({ title: `Roll back this ${kind}?`, body: [drawPlan(steps), waiting], confirm, act, after });
+  const confirm = kind === 'session' || forcing || steps.some(({ undo }) => undo) ? 'Roll back' : undefined;
+  ask({ title: `Roll back this ${kind}?`, body: [drawPlan(steps), forcing, waiting], confirm, act, after });
 }
 
 export function rollbackButton(kind: keyof typeof OPERATIONS, id: string, after: () => void): HTMLElement {

@@ -1,5 +1,6 @@
 import { whyNotUndoable } from '../../policy/call/undoable.js';
 import { createRollback, effectsOf, getRollback, stepsOf, type Effect } from '../../store/calls/rollbacks.js';
+import { phaseOf } from '../../store/calls/phase.js';
 import type { Output } from '../../api/index.js';
 import { notFound } from '../../api/error.js';
 import { reachableSession } from '../access/sessions-and-keys.js';
@@ -8,6 +9,10 @@ import { LONGEST_WAIT_MS, type RequestContext, type Handlers } from '../gate.js'
 import { stopCallsUnder } from './switches.js';
 
 type Report = Output<'getRollback'>;
+
+const UNCHECKED =
+  'it could not be checked for later changes just now; the rollback checks, and leaves it if there are any';
+const MAY_RETURN = 'if that change was a newer call of this plan, the rollback undoes both';
 
 async function reportOf(
   { gate: { store }, signal }: RequestContext,
@@ -33,6 +38,7 @@ async function reportOf(
     undone: those('undone'),
     failed: those('failed'),
     not_undoable: those('not_undoable'),
+    needs_force: steps.flatMap(({ callId, needsForce }) => (needsForce ? callId : [])),
     reasons,
   };
 }
@@ -42,25 +48,16 @@ async function run(
   target: string,
   sessionId: string,
   effects: Effect[],
-  ms = LONGEST_WAIT_MS,
+  { wait: ms = LONGEST_WAIT_MS, force = false }: { wait?: number; force?: boolean },
 ): Promise<Report> {
   const { store, workflows, log } = context.gate;
   const { taskQueue } = workflows;
   const actor = context.actor.name;
+  const calls = effects.map((effect) => effect.id);
   const id = await store.transact(async (tx) => {
-    const made = await createRollback(
-      tx,
-      target,
-      effects.map((effect) => effect.id),
-      actor,
-      taskQueue,
-    );
-    tx.audit({
-      event: 'rollback_requested',
-      sessionId,
-      actor,
-      data: { id: made, target, calls: effects.length },
-    });
+    const made = await createRollback(tx, { target, actor, force }, calls, taskQueue);
+    const data = { id: made, target, calls: calls.length, force: force || undefined };
+    tx.audit({ event: 'rollback_requested', sessionId, actor, data });
     return made;
   });
   // It is on record, so if Temporal is down a worker starts it later.
@@ -70,13 +67,33 @@ async function run(
   return reportOf(context, id, ms);
 }
 
-function planOf(effects: Effect[]): Output<'planCallRollback'> {
+async function planOf({ gate }: RequestContext, effects: Effect[]): Promise<Output<'planCallRollback'>> {
+  const whyLeft = (effect: Effect): string | undefined =>
+    phaseOf(effect).is === 'undo_in_doubt'
+      ? 'an earlier undo is in doubt; settle it first'
+      : whyNotUndoable(effect);
+  const undoable = effects.filter((effect) => !whyLeft(effect));
+  const watched = undoable.filter((effect) => effect.undo?.watched && phaseOf(effect).is === 'ended');
+  const queueOf = ({ tool, taskQueue }: Effect): string => {
+    const now = gate.policies.current.tools.get(tool);
+    return now ? (now.taskQueue ?? gate.workflows.taskQueue) : taskQueue;
+  };
+  const asking = [...new Set(watched.map(queueOf))].map((queue) =>
+    gate.workflows.foresee(
+      watched.flatMap((effect) => (queueOf(effect) === queue ? effect.id : [])),
+      queue,
+    ),
+  );
+  const foreseen = new Map((await Promise.all(asking)).flatMap((found) => Object.entries(found)));
+  const firstUnseen = undoable.findIndex((effect) => !effect.undo?.watched);
+
   const steps = effects.map((effect) => {
-    const reason =
-      effect.undoState === 'in_doubt'
-        ? 'an earlier undo is in doubt; settle it first'
-        : whyNotUndoable(effect);
-    return { call: effect.id, tool: effect.tool, reason, undo: reason ? undefined : effect.undo?.via };
+    const { id, tool, undo } = effect;
+    const { reason = whyLeft(effect), needsForce } = foreseen.get(id) ?? {};
+    const mayReturn = needsForce && firstUnseen >= 0 && firstUnseen < undoable.indexOf(effect);
+    const unchecked = undo?.watched && !reason && !foreseen.has(id);
+    const note = unchecked ? UNCHECKED : mayReturn ? MAY_RETURN : undefined;
+    return { call: id, tool, reason, undo: reason ? undefined : undo?.via, needs_force: needsForce, note };
   });
   return { steps };
 }
@@ -95,19 +112,19 @@ async function effectOfCall(
 export const rollbackHandlers: Handlers<
   'rollbackSession' | 'rollbackCall' | 'planSessionRollback' | 'planCallRollback' | 'getRollback'
 > = {
-  async rollbackSession({ id, wait }, context) {
+  async rollbackSession({ id, ...options }, context) {
     const session = await reachableSession(context, id);
     // A call that is still waiting would otherwise run after the rollback.
     await stopCallsUnder(context, { kind: 'session', name: id }, 'An operator rolled its session back.');
     // So would one that was being sent just then, and has been put off since.
-    return run(context, id, id, await effectsOf(context.gate.store, session, { putOff: true }), wait);
+    return run(context, id, id, await effectsOf(context.gate.store, session, { putOff: true }), options);
   },
-  async rollbackCall({ id, wait }, context) {
+  async rollbackCall({ id, ...options }, context) {
     const { sessionId, effects } = await effectOfCall(context, id);
-    return run(context, id, sessionId, effects, wait);
+    return run(context, id, sessionId, effects, options);
   },
   planSessionRollback: async ({ id }, context) =>
-    planOf(await effectsOf(context.gate.store, await reachableSession(context, id))),
-  planCallRollback: async ({ id }, context) => planOf((await effectOfCall(context, id)).effects),
+    planOf(context, await effectsOf(context.gate.store, await reachableSession(context, id))),
+  planCallRollback: async ({ id }, context) => planOf(context, (await effectOfCall(context, id)).effects),
   getRollback: ({ id, wait = 0 }, context) => reportOf(context, id, wait),
 };

@@ -49,7 +49,8 @@ export function serviceFor(policy: Policy, action: Action | undefined): Service 
 /** The services that judging and previewing a call to `tool` can reach, and with `runs`, those of its effect and its undo too. */
 export function servicesUsedBy(policy: Policy, tool: Tool, runs: boolean): Service[] {
   if (servicesOf(policy).size === 0) return [];
-  const names = new Set([...tool.reads.call, ...tool.reads.result, ...(runs ? tool.undoReads : [])]);
+  const ofUndo = runs ? [...tool.undoReads, ...(tool.undoWatch?.names ?? [])] : [];
+  const names = new Set([...tool.reads.call, ...tool.reads.result, ...ofUndo]);
   const actions = [tool.preview, ...(runs ? [tool.run, tool.reconcile, tool.undo] : [])];
   for (const name of names) {
     const fact = policy.facts.get(name);

@@ -46,6 +46,8 @@ export interface Uses {
   names: Set<string>;
   /** Such as `args.cents` or `invoice.customer.id`, with each of its prefixes. */
   paths: Set<string>;
+  /** The same without the prefixes, and with each name that is used whole. */
+  ends: Set<string>;
   functions: Set<string>;
   /** The sets that it asks `vouched()` about. */
   sets: Set<string>;
@@ -65,13 +67,20 @@ export function pathOf(expr: Expr | undefined): string | undefined {
 }
 
 export function usesOf(root: Expr): Uses {
-  const uses: Uses = { names: new Set(), paths: new Set(), functions: new Set(), sets: new Set() };
-  const visit = (expr: Expr, bound: ReadonlySet<string>): void => {
+  const uses: Uses = {
+    names: new Set(),
+    paths: new Set(),
+    ends: new Set(),
+    functions: new Set(),
+    sets: new Set(),
+  };
+  const visit = (expr: Expr, bound: ReadonlySet<string>, inPath = false): void => {
     const { exprKind: node } = expr;
     const path = pathOf(expr);
     const name = path?.split('.')[0];
     if (path && name && !bound.has(name)) {
       uses.names.add(name);
+      if (!inPath) uses.ends.add(path);
       if (path !== name) uses.paths.add(path);
     }
     if (node.case === 'callExpr') uses.functions.add(node.value.function);
@@ -79,7 +88,11 @@ export function usesOf(root: Expr): Uses {
     childrenOf(expr).forEach((child, index) => {
       // A loop's range and starting value are outside the reach of its variables.
       const inLoop = node.case === 'comprehensionExpr' && index >= 2;
-      visit(child, inLoop ? new Set([...bound, node.value.iterVar, node.value.accuVar]) : bound);
+      visit(
+        child,
+        inLoop ? new Set([...bound, node.value.iterVar, node.value.accuVar]) : bound,
+        path !== undefined,
+      );
     });
   };
   visit(root, new Set());

@@ -18,7 +18,7 @@ export function compileFacts(
     // A fact serves many tools, so the arguments that it reads are checked against each tool that uses it.
     const vocabulary = {
       owner: `the fact \`${name}\``,
-      names: [...CALLER_NAMES, 'secrets', ...all],
+      names: [...CALLER_NAMES, 'secrets', 'result', ...all],
       secrets: spec.secrets,
     };
     const site: ActionSite = {
@@ -45,6 +45,7 @@ export function compileFacts(
       action,
       needs,
       args,
+      readsResult: names.includes('result'),
       many: spec.sql?.many ?? false,
       timeoutMs: spec.timeout,
       secrets: withApiSecrets(spec.secrets, [action]),

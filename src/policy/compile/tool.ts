@@ -171,7 +171,17 @@ export function compileTool(entry: Entry, around: Surroundings, findings: Findin
     vocabulary,
   });
   const used = factsBehind([...rules.reads.call, ...rules.reads.result, ...undo.undoReads], facts);
-  checkReferences(entry, args, used, findings);
+  for (const { name } of used.filter(({ readsResult }) => readsResult))
+    findings.problem(
+      path,
+      `the fact \`${name}\` reads \`result\`, so only an undo's \`unchanged\` can use it`,
+    );
+  checkReferences(
+    entry,
+    args,
+    [...new Set([...used, ...factsBehind(undo.undoWatch?.names ?? [], facts)])],
+    findings,
+  );
   const timeoutMs = spec.timeout ?? manifest.defaults.timeout;
   if (timeoutMs > LONGEST_TIMEOUT_MS)
     findings.warning([...path, 'timeout'], 'a tool can run for at most 24 days, so that is its `timeout`');

@@ -105,7 +105,14 @@ export const toolSchema = z.strictObject({
   run: actionSchema.optional(),
   ...answerConditions,
   preview: z.union([z.literal(false), actionSchema]).optional(),
-  undo: actionSchema.safeExtend({ idempotent: z.boolean().optional(), when: cel.optional() }).optional(),
+  undo: actionSchema
+    .safeExtend({
+      idempotent: z.boolean().optional(),
+      when: cel.optional(),
+      unchanged: cel.optional(),
+      overwrite: z.boolean().optional(),
+    })
+    .optional(),
   reconcile: actionSchema.optional(),
   alternatives: z.array(z.string()).default([]),
   aliases: z.array(z.string().min(1)).default([]),

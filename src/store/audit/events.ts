@@ -20,7 +20,7 @@ interface Fields
       'allowed' | 'checked_again' | 'edited' | 'approval_requested' | 'execution_requested',
       Verdict | 'again'
     >,
-    Record<'claimed' | 'undo_claimed', 'digest' | 'attempt' | 'undo' | 'target'>,
+    Record<'claimed' | 'undo_claimed', 'digest' | 'attempt' | 'undo' | 'target' | 'force'>,
     Record<'vote_refused' | 'vote_withdrawn' | 'undo_failed' | 'undo_in_doubt', 'code'>,
     Record<'remembered' | 'remembered_revoked' | 'covered', 'id' | 'call' | 'voters' | 'max' | 'seconds'>,
     Record<`target_${'moved' | 'accepted'}`, 'moved' | 'comment'>,
@@ -39,7 +39,8 @@ interface Fields
   joined: 'retry';
   usage: 'budget' | 'amount';
   user_message: 'length';
-  rollback_requested: 'id' | 'target' | 'calls';
+  rollback_requested: 'id' | 'target' | 'calls' | 'force';
+  undo_left: 'reason';
   prune_requested: 'before';
   manifest_loaded: 'version';
   secret_rotated: 'from' | 'to';

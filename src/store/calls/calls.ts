@@ -64,8 +64,12 @@ export interface CallRow extends NewCall {
   undoInput?: string;
   /** Sealed: the tool's whole answer, where `result` is masked or trimmed. */
   undoResult?: string;
+  /** Sealed: what the undo compares, from just after the effect. */
+  undoAfter?: string;
+  undoRecords?: string[];
   attempt: number;
-  undo?: { via: string; attempt: number };
+  /** `watched` is set with the claim, so a call that has it and no `undoAfter` has missed its look. */
+  undo?: { via: string; attempt: number; watched?: true };
   undoState?: UndoState;
   createdAt: Date;
   checkedAt?: Date;
@@ -87,7 +91,7 @@ const JSON_COLUMNS =
 export const CALL_COLUMNS =
   `id revision session_id root_id principal_id agent tool mode dry_run request_hash key_hash workflow_id
   task_queue state digest approver_groups fingerprint policy_version side_effect rule attempt undo_state created_at checked_at asked_at
-  answered_at executed_at finished_at lease_until due_at traceparent undo_input undo_result notifies confirmers`
+  answered_at executed_at finished_at lease_until due_at traceparent undo_input undo_result undo_after notifies confirmers`
     .split(/\s+/)
     .concat(JSON_COLUMNS)
     .map((column) => `c.${column}`)

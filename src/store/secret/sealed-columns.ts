@@ -12,6 +12,7 @@ interface SealedColumn {
 export const SEALED_COLUMNS: readonly SealedColumn[] = [
   { table: 'calls', column: 'undo_input', context: `id || ' undo input'` },
   { table: 'calls', column: 'undo_result', context: `id || ' undo result'` },
+  { table: 'calls', column: 'undo_after', context: `id || ' undo after'` },
   { table: 'accounts', column: 'sealed', context: 'id' },
   { table: 'oauth_clients', column: 'sealed', context: 'id' },
   { table: 'minted_secrets', column: 'sealed', context: 'id' },

@@ -21,10 +21,15 @@ class AsyncOperator(AsyncTokenClient):
         kind, id = _rollback_target(session, call)
         return RollbackPlan.from_json(await self.request(f"plan{kind}Rollback", id=id))
 
-    async def rollback(self, *, session: str | None = None, call: Call | str | None = None) -> RollbackReport:
-        """Undoes one call, or a session and its children, and waits for the report."""
+    async def rollback(
+        self, *, session: str | None = None, call: Call | str | None = None, force: bool = False
+    ) -> RollbackReport:
+        """Undoes one call, or a session and its children, and waits for the report.
+
+        A call whose record has changed since is left, unless you give `force`.
+        """
         kind, id = _rollback_target(session, call)
-        report = RollbackReport.from_json(await self.request(f"rollback{kind}", id=id))
+        report = RollbackReport.from_json(await self.request(f"rollback{kind}", id=id, force=force or None))
         while not report.finished:
             report = RollbackReport.from_json(await self.request("getRollback", id=report.id, wait="30s"))
         return report
