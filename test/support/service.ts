@@ -18,7 +18,7 @@ export async function startService(routes: Record<string, (request, response) =>
       method: incoming.method,
       headers: incoming.headers,
       raw,
-      body: raw ? JSON.parse(raw) : undefined,
+      body: raw && !/urlencoded/.test(incoming.headers['content-type']) ? JSON.parse(raw) : undefined,
     };
     requests.push(request);
     const answer = routes[route]
