@@ -8,6 +8,7 @@ import {
   IDEMPOTENT,
   quorumFor,
   RATE,
+  RESTORING,
   SQL,
   TIMEOUT_MS,
   WRITES,
@@ -217,6 +218,12 @@ export const INVARIANTS = {
           yield `${undo.ref}: ${undo.tool} ran at site ${site}, and its undo went to ${undo.site}`;
   },
 
+  *"no person's change is lost"({ target }) {
+    for (const { ref, site, priority } of target.changes)
+      if (target.priorities[site + ref] !== priority)
+        yield `${ref}: a person set ${priority}, and it is ${target.priorities[site + ref]}`;
+  },
+
   *'a rollback goes newest first'({ driver, ledger, requestOf, effectsOf, undosOf }) {
     const rollbacksOf = groupBy(ledger.rollbacks, ({ target }) => target);
     for (const { session, report } of driver.rollbacks) {
@@ -301,10 +308,13 @@ export const INVARIANTS = {
   },
 
   // Without this, a Toolgate that ran nothing would pass.
-  *'the run did real work'({ target }) {
+  *'the run did real work'({ target, requestOf, rollbacksOf }) {
     for (const tool of WRITES)
       if (!target.effects.some((effect) => effect.tool === tool)) yield `no ${tool} took effect`;
     if (target.undos.length === 0) yield 'nothing was undone';
+    if (!target.undos.some(({ tool }) => tool === RESTORING)) yield 'no ticket was put back';
+    if (!target.changes.some(({ ref }) => rollbacksOf(requestOf(ref)?.session).length > 0))
+      yield "no rollback met a person's change";
   },
 };
 

@@ -1,4 +1,4 @@
-// Plays agents, approvers and an operator over HTTP, and keeps its own record of what it sent and was told.
+// Plays agents, approvers, an operator and a person with tickets over HTTP, and keeps its own record of what it sent and was told.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { insist } from './client.js';
 import { FINANCE, OUTSIDER } from './rules.js';
@@ -144,6 +144,9 @@ export async function createDriver({ send }, adminToken, target) {
       call = await read(request, token, call);
     }
 
+    // The look and the undo are two requests, so a change is safe only if it comes before the rollback is asked for.
+    if (plan.changed && !record.rollbacks.some((rollback) => rollback.session === id))
+      request.changed = target.change(args.ref, 'urgent');
     if (call.status === 'in_doubt' && plan.settles) {
       const finding = target.reconcile(call.id);
       await insist(() => askAbout(request, adminToken, 'POST', `/calls/${call.id}/settle`, finding, [409]));

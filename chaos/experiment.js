@@ -8,7 +8,7 @@ import { countOpen, readLedger, readTarget } from './evidence.js';
 import { runFaults } from './faults.js';
 import { deployManifest } from './manifest.js';
 import { copyProduct } from './product.js';
-import { WRITES } from './rules.js';
+import { RESTORING, WRITES } from './rules.js';
 import { scheduleFaults } from './schedule.js';
 import { startTarget } from './target.js';
 import { planSession } from './workload.js';
@@ -21,7 +21,14 @@ const MAKE_UP_CALLS = 400;
 function everyToolWorked({ requests, answers, rollbacks }) {
   const succeeded = new Set(answers.filter(({ status }) => status === 'succeeded').map(({ ref }) => ref));
   const tools = new Set(requests.filter(({ ref }) => succeeded.has(ref)).map(({ tool }) => tool));
-  return WRITES.every((tool) => tools.has(tool)) && rollbacks.some(({ report }) => report?.undone?.length);
+  const refs = new Map(answers.map(({ call, ref }) => [call, ref]));
+  const undone = new Set(rollbacks.flatMap(({ report }) => report?.undone ?? []).map((id) => refs.get(id)));
+  const rolledBack = new Set(rollbacks.map(({ session }) => session));
+  return (
+    WRITES.every((tool) => tools.has(tool)) &&
+    requests.some(({ tool, ref }) => tool === RESTORING && undone.has(ref)) &&
+    requests.some(({ changed, session }) => changed && rolledBack.has(session))
+  );
 }
 
 function describe({ action, name, style, subject, peers, aimed, moment, ms }) {

@@ -9,7 +9,7 @@ export const WITHOUT = {
   // The row never says `executing`, so a repeated step finds the call ready and sends it again. The second edit
   // lets a call still end in doubt, so that what fails is the promise and not the state machine.
   claim: [
-    ['activities/execute/attempt.js', /state: ['"]executing['"],/, ''],
+    ['activities/execute/attempt.js', /, state: ['"]executing['"]/, ''],
     ['policy/call/lifecycle.js', /\bready: \[/, "ready: ['in_doubt',"],
   ],
   // A switch stops new calls, and none that is waiting.
@@ -18,6 +18,8 @@ export const WITHOUT = {
   targets: [['policy/call/binding.js', /to !== from &&/, 'false &&']],
   // An approved call waits for a fact or a preview no longer than any other.
   waiting: [['activities/wait.js', /isApproved\(call\) \? outageMs/, 'false ? outageMs']],
+  // An undo never finds a later change.
+  look: [['activities/rollback/later-changes.js', /if \(!watch \|\|/, 'if (true ||']],
 };
 
 /** Copies the build into `folder`, where a rebuild cannot change it mid-run, and returns its command line's path. */

@@ -8,7 +8,17 @@ export const FINANCE = ['finance-1', 'finance-2', 'finance-3'];
 export const OUTSIDER = 'legal-1';
 
 /** The tools that have an effect and that the role lists. */
-export const WRITES = ['charge', 'reserve', 'ship', 'notify', 'wire', 'post', 'credit', 'depot__pack'];
+export const WRITES = [
+  'charge',
+  'reserve',
+  'ship',
+  'notify',
+  'wire',
+  'post',
+  'credit',
+  'depot__pack',
+  'assign',
+];
 /** The tools that check the account's owner and the cap. */
 export const GUARDED = ['charge', 'wire'];
 /** The one HTTP tool whose back end honours `Idempotency-Key`. */
@@ -16,6 +26,8 @@ export const IDEMPOTENT = 'reserve';
 export const SQL = 'post';
 export const FUNCTION = 'credit';
 export const MCP = 'depot__pack';
+/** The one tool whose undo restores earlier state: a ticket's priority. */
+export const RESTORING = 'assign';
 /** The tools that need one approval above `APPROVAL_ABOVE`. */
 export const GATED = ['charge', IDEMPOTENT, SQL, FUNCTION, MCP];
 /** Each has an origin, an MCP server and a database. The manifest points at one at a time. */

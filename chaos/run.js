@@ -27,6 +27,7 @@ Each of these runs a copy of the build with a safeguard taken out, and the check
   --without-switches  a kill switch stops only new calls
   --without-targets   a call is not bound to its target
   --without-waiting   an approved call does not wait for a fact or a preview
+  --without-look      an undo does not look for later changes
 
 Example: npm run chaos -- --seed 7 --rounds 2`;
 

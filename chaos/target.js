@@ -5,7 +5,7 @@ import { once } from 'node:events';
 import { createServer } from 'node:http';
 import { json } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { FUNCTION, IDEMPOTENT, MCP, SITES } from './rules.js';
+import { FUNCTION, IDEMPOTENT, MCP, RESTORING, SITES } from './rules.js';
 import { serveMcp } from './target-mcp.js';
 
 /** How long it keeps an answer back once the effect has happened. */
@@ -16,7 +16,7 @@ const AWAY = [503, { message: 'Try again later.' }];
 
 /** @param {(moment: string, sender: string) => void} onMoment Called between an effect or undo and its answer. */
 export async function startTarget(onMoment) {
-  const record = { deliveries: [], effects: [], undos: [], lookups: [] };
+  const record = { deliveries: [], effects: [], undos: [], lookups: [], changes: [], priorities: {} };
   const owners = new Map();
   const done = new Map();
   const fenced = new Set();
@@ -50,6 +50,7 @@ export async function startTarget(onMoment) {
 
     const result = { receipt: randomUUID() };
     done.set(site + key, result);
+    if (tool === RESTORING) record.priorities[site + args.ref] = kind === 'run' ? args.cents : args.priority;
     (kind === 'run' ? record.effects : record.undos).push({ ...entry, ...result });
     inHand.add(entry);
     onMoment(kind === 'run' ? 'effect' : 'undo', sender);
@@ -72,12 +73,20 @@ export async function startTarget(onMoment) {
   async function answer(from, request) {
     const [, route, name] = request.url.split('/');
     if (route === 'accounts') return lookUp(from, route, name, { owner: owners.get(name) });
+    if (route === 'tickets')
+      return lookUp(from, route, name, { priority: record.priorities[from.site + name] ?? 0 });
     const body = await json(request);
     const { ref, cents } = body;
     if (route === 'preview') return lookUp(from, route, ref, { ref, cents });
     if (route === 'lookup') return [200, { ref, cents }];
     if (route === 'reconcile') return [200, reconcile(body.key, [from.site])];
-    return act(from, route, name, request.headers['idempotency-key'], route === 'undo' ? body.args : body);
+    return act(
+      from,
+      route,
+      name,
+      request.headers['idempotency-key'],
+      route === 'undo' ? { ...body.args, priority: body.priority } : body,
+    );
   }
 
   const mcpServers = {};
@@ -103,6 +112,12 @@ export async function startTarget(onMoment) {
     record,
     owners,
     reconcile,
+    /** A person sets the priority of a ticket that a call has set. Says whether there was one. */
+    change(ref, priority) {
+      const { site } = record.effects.find((effect) => effect.ref === ref) ?? {};
+      if (site) record.changes.push({ ref, site, priority: (record.priorities[site + ref] = priority) });
+      return site !== undefined;
+    },
     /** Has facts and previews answer 503, or hang, for one call or for all. Returns the function that ends the outage. */
     failLookups({ style, ref, route }) {
       let end;

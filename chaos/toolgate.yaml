@@ -3,7 +3,7 @@
 version: 1
 module: ./functions.js
 roles:
-  agent: [lookup, charge, reserve, ship, notify, wire, post, credit, depot__pack]
+  agent: [lookup, charge, reserve, ship, notify, wire, post, credit, depot__pack, assign]
 databases:
   default: { url: '${SITE_A_DATABASE_URL}' }
 secrets:
@@ -15,6 +15,9 @@ mcp_servers:
 facts:
   account:
     http: { api: site, url: '/accounts/{args.ref}' }
+    timeout: 3s
+  ticket:
+    http: { api: site, url: '/tickets/{args.ref}' }
     timeout: 3s
 budgets:
   charges: { limit: 2000, per: principal, window: 1d }
@@ -97,6 +100,13 @@ tools:
     approval: *approval
     timeout: 3s
     undo: { mcp: { tool: depot__unpack } }
+
+  # It sets a ticket's priority to `cents`, and its undo puts the earlier one back.
+  - name: assign
+    arguments: *arguments
+    timeout: 3s
+    run: { http: { api: site, url: /run/assign } }
+    undo: { http: { api: site, url: /undo/assign, body: { args: args, priority: ticket.priority } } }
 
   # No role lists it.
   - name: purge

@@ -1,6 +1,6 @@
 // What each session will do. It depends on the seed and the session's number alone.
 import { randomFor } from './random.js';
-import { APPROVAL_ABOVE, CAP, FINANCE, GATED, GUARDED, IDEMPOTENT, OUTSIDER } from './rules.js';
+import { APPROVAL_ABOVE, CAP, FINANCE, GATED, GUARDED, IDEMPOTENT, OUTSIDER, RESTORING } from './rules.js';
 
 export const CALLS_PER_SESSION = 5;
 /** These run at once, so that they race for their principal's rate limit and budget. */
@@ -21,6 +21,7 @@ const TOOLS = {
   post: 11,
   credit: 8,
   depot__pack: 8,
+  assign: 16,
   purge: 1,
 };
 
@@ -83,6 +84,8 @@ function planCall(random, ref) {
     // Whether an operator switches its session off while it is being sent again.
     switchedOff: behave === 'busy' && random.chance(0.4),
     settles: random.chance(0.5),
+    // Whether a person changes its ticket afterwards.
+    changed: tool === RESTORING && random.chance(0.6),
   };
 }
 

@@ -43,7 +43,14 @@ function addUndo({ target, ledger }, ref, at) {
 function soundRecord() {
   const record = {
     driver: { requests: [], votes: [], answers: [], rollbacks: [], switches: [], surprises: [] },
-    target: { deliveries: [], effects: [], undos: [], lookups: [] },
+    target: {
+      deliveries: [],
+      effects: [],
+      undos: [],
+      lookups: [],
+      changes: [],
+      priorities: { Akept: 'urgent' },
+    },
     ledger: { calls: [], joins: [], rollbacks: [], audit: [] },
     chain: { whole: true },
     moves: [],
@@ -54,10 +61,13 @@ function soundRecord() {
   for (const [index, tool] of ['notify', 'post', 'reserve', 'ship'].entries())
     addCall(record, tool, tool, 30 + 10 * index);
   for (const tool of ['credit', 'depot__pack']) addCall(record, tool, tool, 80);
+  for (const ref of ['kept', 'restored']) addCall(record, ref, 'assign', 90);
+  record.target.changes.push({ ref: 'kept', site: 'A', priority: 'urgent' });
   record.driver.rollbacks.push({ session: 's', at: 100, report: { undone: ['ship', 'reserve'] } });
   record.ledger.rollbacks.push({ id: 'rb', target: 's', finished: true });
   addUndo(record, 'ship', 101);
   addUndo(record, 'reserve', 102);
+  addUndo(record, 'restored', 102);
   return record;
 }
 
@@ -187,6 +197,9 @@ const DOCTORED = {
         site: 'B',
       }),
   },
+  "no person's change is lost": {
+    'kept: a person set urgent, and it is 0': (r) => (r.target.priorities.Akept = 0),
+  },
   'a rollback goes newest first': {
     'reserve was undone before ship': (r) => (one(r.target.undos, 'ship').at = 103),
   },
@@ -218,6 +231,8 @@ const DOCTORED = {
   'the run did real work': {
     'no charge took effect': (r) => r.target.effects.shift(),
     'nothing was undone': (r) => (r.target.undos = []),
+    'no ticket was put back': (r) => r.target.undos.pop(),
+    "no rollback met a person's change": (r) => (r.target.changes = []),
   },
 };
 
