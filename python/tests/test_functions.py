@@ -12,7 +12,7 @@ def test_a_function_has_a_fact_a_preview_and_an_undo_and_is_told_whom_it_serves(
     paid = session.wait(stack.approver.approve(call))
     assert paid.result["structuredContent"] == {"receipt": "r-1250", "amount": "12.5", "day": "2030-01-02"}
     assert [step.call for step in stack.operator.plan_rollback(call=call).steps] == [call.id]
-    assert stack.operator.rollback(call=call).undone == [call.id]
+    assert stack.operator.rollback(call=call, force=True).undone == [call.id]
     told = {
         "principal": {"id": "ann", "tier": "gold"},
         "agent": "till",

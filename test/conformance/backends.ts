@@ -68,7 +68,7 @@ export const BACKENDS = {
   },
 };
 
-export function manifestFor(site, timeout, more = []) {
+export function manifestFor(site, timeout) {
   const tools = Object.entries(BACKENDS).flatMap(([backend, { entry }]) =>
     Object.entries(ROLES).map(([role, keys]) =>
       entry(`${backend}_${role}`, site, { ...keys, timeout }, role),
@@ -79,6 +79,7 @@ export function manifestFor(site, timeout, more = []) {
     module: 'tools.js',
     roles: { agent: ['*'] },
     loop_breaker: false,
+    defaults: { max_pending_approvals: 2 },
     providers: { openai: { base_url: '${LLM}/v1', api_key: 'provider-key', proxy: { approval_wait: '2m' } } },
     secrets: { key: { env: 'THE_SECRET' } },
     databases: { default: { url: `\${DB_${site}}`, max_connections: 20 } },
@@ -90,7 +91,7 @@ export function manifestFor(site, timeout, more = []) {
         args: [`${ROOT}test/conformance/local-server.js`, site, '${NOTES}'],
       },
     },
-    tools: [...tools, ...more],
+    tools,
   });
 }
 

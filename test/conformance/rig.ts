@@ -28,8 +28,8 @@ export function mcpRoute(site, notes) {
   };
 }
 
-/** With `worker: false`, start processes with `spawn()`. `records` holds the fact for each ref, or a status. */
-export async function startRig({ timeout = '2m', worker = 'all', tools = [] } = {}) {
+/** With `worker: false`, start processes with `spawn()`. `records` holds the fact for each ref, a status, or a promise of either. */
+export async function startRig({ timeout = '2m', worker = 'all' } = {}) {
   const notes = join(project({ notes: '' }), 'notes');
   const records = new Map();
   const pauses = new Map();
@@ -51,8 +51,8 @@ export async function startRig({ timeout = '2m', worker = 'all', tools = [] } = 
   for (const site of ['A', 'B']) {
     const service = await startService({
       note: ({ body: { purpose, ref } }) => (appendFileSync(notes, `${site} ${purpose} ${ref}\n`), { ref }),
-      record({ url }, response) {
-        const record = records.get(url.split('/')[2]) ?? { ok: true, state: 'as it was' };
+      async record({ url }, response) {
+        const record = (await records.get(url.split('/')[2])) ?? { ok: true, state: 'as it was' };
         return typeof record === 'number' ? void response.writeHead(record).end() : record;
       },
       mcp: mcpRoute(site, notes),
@@ -76,7 +76,7 @@ export async function startRig({ timeout = '2m', worker = 'all', tools = [] } = 
   }
   env.PAUSE_URL = `${sites[0].url}/pause`;
   const files = { 'tools.js': moduleFor('A', notes) };
-  const stack = await startStack(manifestFor('A', timeout, tools), { env, files, worker });
+  const stack = await startStack(manifestFor('A', timeout), { env, files, worker });
   const approver = await stack.approver();
   const listed = () =>
     eventually(async () =>
@@ -146,7 +146,7 @@ export async function startRig({ timeout = '2m', worker = 'all', tools = [] } = 
     /** Points every tool at site B. */
     async move() {
       writeFileSync(join(stack.dir, 'tools.js'), moduleFor('B', notes));
-      writeFileSync(join(stack.dir, 'toolgate.yaml'), manifestFor('B', timeout, tools));
+      writeFileSync(join(stack.dir, 'toolgate.yaml'), manifestFor('B', timeout));
       await stack.gate.policies.reload();
       await listed();
     },

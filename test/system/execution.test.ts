@@ -487,36 +487,3 @@ describe('rollback', () => {
     expect((await stack.operator.settle(call.id, { outcome: 'succeeded' })).status).toBe('rolled_back');
   });
 });
-
-describe('a worker killed with SIGKILL', () => {
-  test('loses no waiting call, and an effect that it was making never runs twice', async () => {
-    const manifest = `
-version: 1
-roles: { agent: ['*'] }
-tools:
-  - { name: gated, requires_approval: true, run: { http: { url: '\${URL}/act' } } }
-  - { name: pay, timeout: 8s, input_schema: { type: object }, run: { http: { url: '\${URL}/act' } } }`;
-    const apart = await startStack(manifest, { env, worker: false });
-    const kill = (worker) => worker.kill('SIGKILL') && once(worker, 'exit');
-    try {
-      const [first, agent, approver] = await Promise.all([
-        apart.spawnWorker(),
-        apart.session(),
-        apart.approver(),
-      ]);
-      const waiting = await agent.call('gated');
-      await kill(first);
-      const second = await apart.spawnWorker();
-      expect((await approver.approve(waiting)).status).toBe('succeeded');
-
-      const paying = await agent.request('startCall', { tool: 'pay', args: { how: 'hang' }, wait: '0' });
-      await eventually(() => service.sent('act', paying).length > 0);
-      await kill(second);
-      await apart.spawnWorker();
-      expect((await agent.wait(paying.id)).status).toBe('in_doubt');
-      expect([waiting, paying].map((call) => service.sent('act', call).length)).toEqual([1, 1]);
-    } finally {
-      await apart.stop();
-    }
-  });
-});

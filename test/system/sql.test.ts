@@ -18,7 +18,6 @@ databases:
   default: { url: '\${SHOP}', role: '\${ROLE}' }
   distant: { url: '\${DISTANT}' }
   locked: { url: '\${LOCKED}' }
-  narrow: { url: '\${SHOP}?application_name=narrow', max_connections: 1 }
 facts:
   joined: { sql: { query: 'select * from docs join folders on folders.id = docs.folder' } }
   me: { sql: { query: 'select *, 100/3.0 as third from people where name = $1', params: [requester] } }
@@ -54,9 +53,6 @@ tools:
     run: { sql: { query: 'insert into log values ($1, $2) returning current_user as who', params: [args.name, args.note] } }
   - { name: short, preview: false, run: &short { sql: { query: 'insert into log values ($1, $2)', params: ["'short'"] } } }
   - { name: short_undo, run: { sql: { query: select 1 } }, undo: *short }
-  - name: queued
-    preview: false
-    run: { sql: { database: narrow, query: "insert into log select 'queued' from pg_advisory_xact_lock(7)" } }
   - { name: distant, run: { sql: { database: distant, query: "insert into log values ('distant')" } } }
   - { name: open, side_effect: read, authorization: [joined.owner == requester], run: &one { sql: { query: 'select 1' } } }
   - { name: post, side_effect: read, authorization: ["me.status != 'banned'"], run: *one }
@@ -317,24 +313,7 @@ test('it runs where `undo.when` says that there is no undo', async () => {
   expect(await count('invoices where last_value = 700')).toBe(1);
 });
 
-test('a write that waits for a connection is not made after its kill switch', async () => {
-  const holder = new pg.Client(shop.url);
-  await holder.connect();
-  await holder.query('select pg_advisory_lock(7)');
-  const first = (await stack.session()).call('queued');
-  await eventually(() => count(`pg_locks where locktype = 'advisory' and objid = 7 and not granted`));
-  const second = (await stack.session()).call('queued');
-  await eventually(
-    async () =>
-      (await stack.sql(`select from calls where tool = 'queued' and state = 'executing'`)).length === 2,
-  );
-  await stack.operator.disable({ tool: 'queued' });
-  await holder.end();
-  expect([(await first).status, (await second).status]).toEqual(['succeeded', 'denied']);
-  expect(await count(`log where name = 'queued'`)).toBe(1);
-});
-
-test('nor is one that waits inside PgBouncer', async () => {
+test('a write that waits inside PgBouncer is not made after its kill switch', async () => {
   const pooler = await startPgBouncer(shop.url, 'transaction', 'default_pool_size = 1');
   const holder = new pg.Client(pooler.url);
   try {

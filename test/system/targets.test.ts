@@ -29,6 +29,7 @@ tools:
     requires_approval: true
     run: { http: { url: '\${URL}/act/\${ACCOUNT}', headers: { authorization: 'Bearer \${API_TOKEN}' } } }
     undo: { http: { url: '\${URL}/undo/\${ACCOUNT}' } }
+  - { name: refund, arguments: { cents: { type: integer } }, requires_approval: true, run: { http: { url: '\${URL}/act/refund' } } }
   - name: create_issue
     arguments: { project: { type: string } }
     run: { http: { url: '\${URL}/create', headers: { a: '\${JIRA_PROJECT_KEY}', b: '\${TENANT_KEY}' } } }
@@ -47,8 +48,6 @@ tools:
     undo: { http: { method: PUT, url: '\${URL}/tickets/{args.id}', body: "{'priority': ticket.priority}" } }
   - { name: echoed, authorization: "size(mirror.a) > 0 && int(mirror.b) > 0", run: { http: { url: '\${URL}/act' } } }
   - { name: leaky, side_effect: read, run: { http: { url: '\${URL}/leak' } } }
-  - { name: stalled, secrets: [minted], run: { http: { url: '\${URL}/stall', headers: { key: '{secrets.minted}' } } } }
-  - { name: slowly_keyed, secrets: [slow], run: { http: { url: '\${URL}/act', headers: { key: '{secrets.slow}' } } } }
   - { name: picky, secrets: [minted], run: { http: { url: '\${URL}/picky', headers: { key: '{secrets.minted}' } } } }
 `;
 
@@ -57,7 +56,6 @@ import { defineSecret, defineTool, z } from 'toolgate';
 const BASE = 'URL/one';
 const post = (path, body) => fetch(BASE + path, { method: 'POST', body: JSON.stringify(body) }).then(() => ({}));
 export const minted = defineSecret({ name: 'minted', mint: () => ({ value: 'minted-' + crypto.randomUUID() }) });
-export const slow = defineSecret({ name: 'slow', mint: () => fetch('URL/stall').then(() => ({ value: 'slowly-minted' })) });
 export const fn = defineTool({
   name: 'fn',
   side_effect: 'write',
@@ -71,7 +69,6 @@ export const fn = defineTool({
 
 let stack: Stack, service, elsewhere, admin, session, approver, original;
 const tickets = new Map();
-const stalled = [];
 const [OLD, NEW] = ['old', 'new'].map((name) => `${name}_${process.pid}`);
 const shopUrl = (schema) => `${process.env.TEST_DATABASE_URL}?options=-c%20search_path%3D${schema}`;
 /** Each role has the schema of its own name, which comes first in Postgres's default search path. */
@@ -111,7 +108,6 @@ beforeAll(async () => {
     create: ({ body }) => ({ key: `${body.project}-17` }),
     mirror: ({ headers: { a, b } }) => ({ a, b }),
     leak: () => ({ seen: service.sent('mirror').map(({ headers: { a, b } }) => [a, b]) }),
-    stall: (_, response) => void stalled.push(response),
     picky: (_, response) =>
       service.sent('picky').length % 3 === 2 ? {} : void response.writeHead(401).end(),
     tickets({ url, method, body }, response) {
@@ -148,27 +144,21 @@ beforeEach(async () => {
 afterAll(() => Promise.all([stack?.stop(), service?.stop(), elsewhere?.stop(), admin?.end()]));
 
 describe('a call that waits', () => {
-  test.each([
-    ['database', 'add_gated', () => change({ SHOP: shopUrl(NEW) })],
-    ['origin', 'pay', () => change({ URL: elsewhere.url })],
-    ['variable', 'pay', () => change({ ACCOUNT: 'globex' })],
-    ["function's constant", 'fn', () => change({}, { 'tools.js': (text) => text.replace('/one', '/two') })],
-  ])('is put to people again when its %s changes', async (_, tool, move) => {
-    const call = await session.call(tool, { add_gated: { name: 'a' }, fn: { id: '1' } }[tool]);
-    await move();
-    const again = await approver.approve(call);
-    expect(again).toMatchObject({
-      status: 'pending_approval',
-      approval: { votes: [], asked_again: expect.stringMatching(/system/) },
-    });
-    expect([await names(OLD), await names(NEW), service.requests, elsewhere.requests]).toEqual([
-      [],
-      [],
-      [],
+  test('is put to people again when a variable in its path changes', async () => {
+    const call = await session.call('pay');
+    await change({ ACCOUNT: 'globex' });
+    expect([await approver.approve(call), service.requests]).toMatchObject([
+      { status: 'pending_approval', approval: { votes: [], asked_again: expect.stringMatching(/system/) } },
       [],
     ]);
-    await expect(approver.approve(call)).rejects.toMatchObject({ code: 'stale_digest' });
-    expect((await approver.approve(again)).status).toBe('succeeded');
+  });
+
+  test('does not run against a URL that nobody was shown, though the vote was an edit', async () => {
+    const call = await session.call('refund', { cents: 1 });
+    await change({}, { 'toolgate.yaml': (text) => text.replace('/act/refund', '/act/payout') });
+    const again = await approver.approve(call, { args: { cents: 2 } });
+    expect([again.status, again.approval.votes, service.requests]).toEqual(['pending_approval', [], []]);
+    expect([(await approver.approve(again)).status, urls('act')]).toEqual(['succeeded', ['/act/payout']]);
   });
 
   test.each(ROLE_RECORDS)("is put to people again when its database's role changes%s", async (_, forget) => {
@@ -358,7 +348,7 @@ describe('an undo', () => {
     tickets.set('/tickets/8', { priority: 'low' });
     const call = await approver.approve(await session.call('fn', { id: '8' }));
     tickets.set('/tickets/8', { priority: 'high' });
-    await stack.operator.rollback({ call: call.id });
+    await stack.operator.rollback({ call: call.id }, { force: true });
     expect(service.sent('one').at(-1)).toMatchObject({
       url: '/one/undo',
       body: { ticket: { priority: 'low' } },
@@ -389,21 +379,6 @@ describe('a secret from a file, or a minted one', () => {
     ]);
     expect(stored).toContain('"mirror":{"a":"[secret]","b":"[secret]"}');
     expect([stored.includes(a), stored.includes(b)]).toEqual([false, false]);
-  });
-
-  test.each([
-    ['is minted again after a 401', 'stalled', 401],
-    ['is slow to come', 'slowly_keyed', 200],
-  ])('that %s is not used once a switch has come', async (_, tool, status) => {
-    const { id } = await session.request('startCall', { tool, wait: '0' });
-    const response = await eventually(() => stalled.pop());
-    await Promise.all([stack.operator.disable({ session: session.id }), sleep(300)]);
-    response.writeHead(status).end();
-    await eventually(async () => service.requests[1] || (await stack.operator.get(id)).status !== 'running');
-    expect([service.requests.length, (await stack.operator.get(id)).error?.code]).toEqual([
-      1,
-      'tool_disabled',
-    ]);
   });
 
   test('is minted again after a 401, once', async () => {

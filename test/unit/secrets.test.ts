@@ -1,3 +1,6 @@
+import pino from 'pino';
+import { maskedLog } from '../../src/masking/log.js';
+import { redactorOf } from '../../src/masking/redactor.js';
 import { problemOf } from '../../src/tools/outcome.js';
 import { defineTool } from '../../src/policy/define.js';
 import { Backends } from '../../src/dispatch/backends.js';
@@ -122,4 +125,29 @@ test("cutting a remote MCP server's refusal leaves no piece of a secret", async 
   target.answer = (_, response) => response.writeHead(403).end(`${'no '.repeat(163)}zzzz-0123456789abcdef`);
   const connection = new Connection({ url: target.url, headers: {} }, '.');
   await expect(connection.open().finally(() => connection.close())).rejects.toThrow(/: (no ){163}…$/);
+});
+
+test("a log line is masked in its message, its nested fields and a child's", () => {
+  const lines = [];
+  const log = maskedLog(pino({ base: null }, { write: (line) => lines.push(line) }), () =>
+    redactorOf(['hunter2-hunter2']),
+  );
+  log
+    .child({ url: 'https://a/hunter2-hunter2' })
+    .warn(
+      {
+        reason: 'sent hunter2-hunter2',
+        more: { keys: ['hunter2-hunter2'] },
+        err: new Error('bad hunter2-hunter2'),
+      },
+      'it said hunter2-hunter2',
+    );
+  expect(lines.join()).not.toContain('hunter2');
+  expect(JSON.parse(lines[0])).toMatchObject({
+    url: 'https://a/[secret]',
+    reason: 'sent [secret]',
+    more: { keys: ['[secret]'] },
+    err: { message: 'bad [secret]' },
+    msg: 'it said [secret]',
+  });
 });

@@ -121,6 +121,7 @@ test.each([
     {},
     true,
   ],
+  ['another idempotency header', { idempotency_header: 'x-request-id' }, {}, true],
   ['a rotated key', {}, { API_KEY: 'second-key' }, false],
   ['a new `failed_when`', { failed_when: 'status == 202' }, {}, false],
 ])('an API with %s', (_, changes, env, moved) => {
@@ -220,4 +221,40 @@ test('an approval that 0.2.0 remembered holds for a database with no role, and f
   const then = hashOf(['f', { run: DB }]);
   expect(now(SQL)).toBe(then);
   expect(now(SQL.replace("'${DB}'", "'${DB}', role: clerk"))).not.toBe(then);
+});
+
+test.each([
+  ['postgres://app@db', 'PGDATABASE', true],
+  ['postgres://app@db/shop', 'PGDATABASE', false],
+  ['postgres:///shop', 'PGHOST', true],
+  ['postgres://app@db/shop', 'PGOPTIONS', true],
+  ['postgres://app@db/shop', 'PGPASSWORD', false],
+])('with the URL %s, another %s', (url, name, moved) => {
+  const [from, to] = [{}, { [name]: 'other' }].map(
+    (processEnv) => policyOf(SQL, { env: { DB: url }, processEnv }).tools.get('t').targets,
+  );
+  expect(movesBetween(from, to).length > 0).toBe(moved);
+});
+
+test.each([
+  [{ resource: 'https://api.example/test' }, true],
+  [{ issuer: 'https://id.example/other' }, true],
+  [{ client_id: 'rotated' }, false],
+])("an API's `oauth` with %j", (changes, moved) => {
+  const [from, to] = [{}, changes].map((more) => {
+    const oauth = { per: 'principal', issuer: 'https://id.example', client_id: 'gate', ...more };
+    const apis = { shop: { base_url: 'https://api.example', oauth } };
+    return policyWith({ run: { http: { api: 'shop', url: '/pay' } } }, { apis }).tools.get('t').targets;
+  });
+  expect(movesBetween(from, to).length > 0).toBe(moved);
+});
+
+test.each([
+  [{ read: ['/srv'] }, true],
+  [{ processes: 9 }, false],
+])("a command under the manifest's sandbox %j", (sandbox, moved) => {
+  const [from, to] = [{}, sandbox].map(
+    (sandbox) => policyWith({ run: { command: { argv: ['true'] } } }, { sandbox }).tools.get('t').targets,
+  );
+  expect(movesBetween(from, to).length > 0).toBe(moved);
 });

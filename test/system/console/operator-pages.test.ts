@@ -9,6 +9,7 @@ import {
   operator,
   pending,
   press,
+  previews,
   screenshot,
   service,
   shows,
@@ -53,6 +54,21 @@ describe("an operator's pages", () => {
     await press(dialog, 'Roll back');
     await shows(dialog, '1 call undone, 0 failed, 1 not undoable.');
     expect([await statusOf(call), service.sent('void', call).length]).toEqual(['rolled_back', 1]);
+  });
+
+  test('a rollback that would overwrite a later change says so, and goes ahead only with a tick', async () => {
+    const invoice = newInvoice();
+    const call = await (await stack.session()).call('restoring', { invoice_id: invoice, cents: 5 });
+    previews.set(invoice, { affected: 2 });
+    await open(operator, `#/calls/${call.id}`);
+    await press(operator, 'Roll back…');
+    const dialog = operator.getByRole('dialog');
+    await shows(dialog, '`preview.affected` changed after the call');
+    await screenshot(operator, 'plan-with-change');
+    await dialog.getByLabel('Undo these too').check();
+    await press(dialog, 'Roll back');
+    await shows(dialog, '1 call undone');
+    expect(service.sent('void', call).map(({ body }) => body)).toEqual([{ affected: 1 }]);
   });
 
   test('a kill switch denies the waiting call and the next, until it is switched on', async () => {

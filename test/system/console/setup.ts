@@ -39,6 +39,7 @@ tools:
   - { <<: *credit, name: quick, approval: { timeout: 6s } }
   - { <<: *credit, name: legal, approval: { approvers: [legal] } }
   - { <<: *credit, name: switched }
+  - { <<: *credit, name: restoring, undo: { http: { url: '\${URL}/void', body: { affected: preview.affected } } } }
   - { <<: *credit, name: silent, timeout: 1s, run: { http: { url: '\${URL}/silence' } } }
   - name: notify
     side_effect: write
