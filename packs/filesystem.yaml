@@ -4,8 +4,8 @@
 # before you run them. Such a session is asked about dot files, dot folders and `HEAD`, which other programs obey.
 # Nothing may be written to .git or to Toolgate's own files. Dot names and .git go by the path as it is written, so a
 # link that leads to one is trusted.
-# A rollback writes back a file's whole text, unless that has changed since.
-# The server cannot delete, so new files stay.
+# A rollback writes back a file's whole text, unless that has changed since. The server cannot delete, so new
+# files stay.
 version: 1
 
 facts:

@@ -18,7 +18,7 @@ facts: # each is looked up only for a call whose rules name it
   order:
     sql: { query: select * from orders where order_id = $1, params: [args.order_id] }
   customer:
-    sql: { query: select payment_methods from users where user_id = $1, params: [requester] }
+    sql: { query: select address, payment_methods from users where user_id = $1, params: [requester] }
   replacements:
     sql: { query: select * from variants where item_id = any($1), params: [args.new_item_ids], many: true }
 
@@ -80,6 +80,7 @@ tools:
           where user_id = $1 returning old.address as previous
         params: [args.user_id, args]
     undo:
+      unchanged: customer.address # an address that was changed again is left
       sql:
         query: update users set address = $2 where user_id = $1
         params: [args.user_id, 'result.rows[0].previous']
@@ -102,6 +103,7 @@ tools:
           returning jsonb_build_object('status', old.status, 'request', old.request) as previous
         params: [args.order_id, "'cancelled'", args]
     undo: &restore_order
+      unchanged: order # an order that has moved on since, as by shipping, is left
       sql:
         query: >
           update orders set (status, address, items, payment_history, request) =

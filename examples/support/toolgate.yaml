@@ -103,4 +103,5 @@ tools:
     run:
       sql: { query: update tickets set status = 'closed' where id = $1 returning *, params: [args.ticket_id] }
     undo:
+      unchanged: ticket.status # if somebody has changed it since, a rollback leaves it
       sql: { query: update tickets set status = 'open' where id = $1, params: [args.ticket_id] }
