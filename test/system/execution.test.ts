@@ -408,7 +408,7 @@ describe('SQL', () => {
     expect(await logged('once')).toBe(1);
   });
 
-  test('a write that was held up past its deadline does not commit after the call has failed', async () => {
+  test('a write that was delayed past its deadline does not commit after the call has failed', async () => {
     await shop.query('update door set open = 0');
     network.holdNext = true;
     expect((await session.call('enter', { name: 'late' })).status).toBe('failed');
