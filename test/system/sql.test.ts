@@ -8,7 +8,6 @@ import { STOPPED, through } from '../support/dispatch.js';
 import { SqlBackend } from '../../src/tools/sql/backend.js';
 import { startTarget } from '../support/dispatch.js';
 import { createDatabase, startPgBouncer, startRelay, withUrl } from '../support/postgres.js';
-import { eventually } from '../support/service.js';
 import { startStack, type Stack } from '../support/stack.js';
 
 const MANIFEST = `

@@ -132,16 +132,14 @@ test("a log line is masked in its message, its nested fields and a child's", () 
   const log = maskedLog(pino({ base: null }, { write: (line) => lines.push(line) }), () =>
     redactorOf(['hunter2-hunter2']),
   );
-  log
-    .child({ url: 'https://a/hunter2-hunter2' })
-    .warn(
-      {
-        reason: 'sent hunter2-hunter2',
-        more: { keys: ['hunter2-hunter2'] },
-        err: new Error('bad hunter2-hunter2'),
-      },
-      'it said hunter2-hunter2',
-    );
+  log.child({ url: 'https://a/hunter2-hunter2' }).warn(
+    {
+      reason: 'sent hunter2-hunter2',
+      more: { keys: ['hunter2-hunter2'] },
+      err: new Error('bad hunter2-hunter2'),
+    },
+    'it said hunter2-hunter2',
+  );
   expect(lines.join()).not.toContain('hunter2');
   expect(JSON.parse(lines[0])).toMatchObject({
     url: 'https://a/[secret]',
