@@ -6,10 +6,11 @@ const root = fileURLToPath(new URL('..', import.meta.url));
 
 /** Edits that each take one safeguard out of the build, to show that the checker notices. */
 export const WITHOUT = {
-  // The row never says `executing`, so a repeated step finds the call ready and sends it again. The second edit
-  // lets a call still end in doubt, so that what fails is the promise and not the state machine.
+  // The row never says `executing`, so a repeated step finds the call ready and sends it again. The other edits
+  // let it through the door and still end in doubt, so that what fails is the promise and not the state machine.
   claim: [
-    ['activities/execute/attempt.js', /, state: ['"]executing['"]/, ''],
+    ['activities/execute/attempt.js', /state: ['"]executing['"]/, ''],
+    ['dispatch/checked.js', /!hasEffect\(invocation.tool\) &&/, ''],
     ['policy/call/lifecycle.js', /\bready: \[/, "ready: ['in_doubt',"],
   ],
   // A switch stops new calls, and none that is waiting.
