@@ -52,12 +52,9 @@ export class Checked {
   ): Promise<Checked | Difference[]> {
     const [{ call, session, labels }, inForce] = [subject, ledger.policies.current];
     const undoes = purpose === 'undo';
-    // Once it has been sent, a move of its undo is no reason to leave it in doubt.
-    const purposes: Purpose[] | undefined = undoes
-      ? ['undo']
-      : call.state === 'executing'
-        ? ['run', 'reconcile']
-        : undefined;
+    // Once it has been sent, a move of its undo is no reason to leave it in doubt. A client uses none of its actions.
+    const sent: Purpose[] | undefined = call.state === 'executing' ? ['run', 'reconcile'] : undefined;
+    const purposes: Purpose[] | undefined = undoes ? ['undo'] : call.mode === 'client' ? [] : sent;
     let found: Difference[] = [];
     for (const policy of policies) {
       const tool = policy?.tools.get(call.tool);

@@ -39,6 +39,8 @@ export function throughDoor(
   const controller = new AbortController();
   const { signal } = controller;
   const tidying: (() => unknown)[] = [];
+  const tidyUp = (): Promise<unknown> =>
+    Promise.allSettled(tidying.splice(0).map(async (tidy) => await tidy()));
   // By the clock too: a worker that was frozen must not send under a claim that has lapsed.
   const late = (): boolean => signal.aborted || Date.now() >= deadline;
   let [sending, begun, lookedAt] = [false, false, 0];
@@ -47,9 +49,10 @@ export function throughDoor(
   const pass: Pass = {
     use() {
       const fresh = Date.now() - lookedAt <= PASS_MS && !late();
-      lookedAt = 0;
+      [sending, lookedAt] = [sending || fresh, 0];
       return fresh;
     },
+    defer: () => void (sending = false),
     async renew() {
       sending = false;
       if (checked) await pausePoint('opened', checked);
@@ -88,7 +91,7 @@ export function throughDoor(
   return new Promise((resolve) => {
     let timer = setTimeout(() => {
       controller.abort();
-      timer = setTimeout(() => resolve(judged(timedOut(timeoutMs))), WIND_DOWN_MS);
+      timer = setTimeout(() => (resolve(judged(timedOut(timeoutMs))), void tidyUp()), WIND_DOWN_MS);
     }, deadline - Date.now());
     void walk()
       .catch((error: unknown): Outcome =>
@@ -99,7 +102,7 @@ export function throughDoor(
       .then(async (said) => {
         const outcome = judged(said);
         clearTimeout(timer);
-        await Promise.allSettled(tidying.map(async (tidy) => await tidy()));
+        await tidyUp();
         resolve(outcome);
       });
   });

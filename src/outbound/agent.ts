@@ -1,4 +1,4 @@
-import { Agent, ProxyAgent, Dispatcher } from 'undici';
+import { Agent, Client, ProxyAgent, Dispatcher } from 'undici';
 import { namesProxy, proxyFor } from './proxy-settings.js';
 
 const BAD_PROXY = 'TOOLGATE_BAD_PROXY';
@@ -8,24 +8,30 @@ const NO_PASS = new Error('the request has no pass');
 export interface Pass {
   /** True once, and only while the look that gave it is fresh. */
   use(): boolean;
+  /** Says that nothing leaves until the pass is used. */
+  defer(): void;
   /** Looks again. Rejects if nothing more may be sent. */
   renew(): Promise<void>;
 }
 
 /** Connections to the outside world, through the proxy that `HTTP_PROXY`, `HTTPS_PROXY` and `NO_PROXY` choose. */
 export class OutboundAgent extends Agent {
-  readonly #proxies = new Map<string, ProxyAgent>();
+  readonly #routes = new Map<string, Dispatcher>();
 
   constructor(
-    private readonly limits: Pick<Agent.Options, 'headersTimeout' | 'bodyTimeout' | 'maxResponseSize'> = {},
+    private readonly limits: Pick<
+      Agent.Options,
+      'headersTimeout' | 'bodyTimeout' | 'maxResponseSize' | 'connections'
+    > = {},
   ) {
     super(limits);
   }
 
   override dispatch(options: Agent.DispatchOptions, handler: Dispatcher.DispatchHandler): boolean {
     const uri = proxyFor(new URL(String(options.origin)), process.env);
-    if (uri === undefined || this.destroyed) return super.dispatch(options, handler);
-    return this.#proxy(uri).dispatch({ ...this.limits, ...options }, handler);
+    if (this.destroyed || (!uri && this.limits.connections !== 1)) return super.dispatch(options, handler);
+    const route = uri ? this.#proxy(uri) : this.#client(String(options.origin));
+    return route.dispatch({ ...this.limits, ...options }, handler);
   }
 
   /** Resolves when a connection to the URL's origin is open, with its tunnel and its handshake done. It sends no request. */
@@ -35,13 +41,18 @@ export class OutboundAgent extends Agent {
       .catch((error: Error) => (error === NO_PASS ? undefined : Promise.reject(error)));
   }
 
-  /** Makes a request that leaves only on a fresh pass, whatever it has to wait for inside the HTTP client. */
-  async withPass<T>(pass: Pass, send: (dispatcher: Dispatcher) => Promise<T>): Promise<T> {
-    for (; ; await pass.renew()) {
+  /**
+   * Makes a request that leaves only on a fresh pass, whatever it has to wait for inside the HTTP client. `fetch` repeats
+   * one by itself after a 421. No pass covers that, so `misdirected` then gives the answer.
+   */
+  async withPass<T>(pass: Pass, send: (dispatcher: Dispatcher) => Promise<T>, misdirected?: T): Promise<T> {
+    for (let left = false; ; await pass.renew()) {
       try {
-        return await send(this.#asking(() => pass.use()));
+        pass.defer();
+        return await send(this.#asking(() => pass.use() && (left = true)));
       } catch (error) {
         if (error !== NO_PASS && (error as Error).cause !== NO_PASS) throw error;
+        if (left) return misdirected ?? Promise.reject(NO_PASS);
       }
     }
   }
@@ -63,18 +74,27 @@ export class OutboundAgent extends Agent {
 
   /** Ends every connection. */
   async end(): Promise<void> {
-    await Promise.all([this, ...this.#proxies.values()].map((agent) => agent.destroy()));
+    await Promise.all([this, ...this.#routes.values()].map((agent) => agent.destroy()));
   }
 
-  #proxy(uri: string): ProxyAgent {
+  /** An `Agent` drops its client when one connection closes, though the next is being opened. */
+  #client(origin: string): Dispatcher {
+    const key = `direct ${origin}`;
+    if (this.#routes.has(key)) return this.#routes.get(key) as Dispatcher;
+    const client = new Client(origin).on('disconnect', () => client.stats.size || this.#routes.delete(key));
+    this.#routes.set(key, client);
+    return client;
+  }
+
+  #proxy(uri: string): Dispatcher {
     // Going direct would bypass a proxy that may be there to inspect or to refuse. The value can hold a password.
     if (!URL.canParse(uri) || !/^(https?|socks5):/i.test(uri)) {
       const message = 'HTTP_PROXY, HTTPS_PROXY or ALL_PROXY is not an http, https or socks5 URL';
       throw Object.assign(new Error(message), { code: BAD_PROXY });
     }
     // Plain HTTP is forwarded and not tunnelled: many proxies allow CONNECT only to port 443.
-    const proxy = this.#proxies.get(uri) ?? new ProxyAgent({ ...this.limits, uri, proxyTunnel: false });
-    this.#proxies.set(uri, proxy);
+    const proxy = this.#routes.get(uri) ?? new ProxyAgent({ ...this.limits, uri, proxyTunnel: false });
+    this.#routes.set(uri, proxy);
     return proxy;
   }
 }

@@ -50,7 +50,10 @@ export async function startRig({ timeout = '2m', worker = 'all' } = {}) {
   const [schema, sites, links] = [`c_${randomBytes(5).toString('hex')}`, [], []];
   for (const site of ['A', 'B']) {
     const service = await startService({
-      note: ({ body: { purpose, ref } }) => (appendFileSync(notes, `${site} ${purpose} ${ref}\n`), { ref }),
+      note: ({ body: { purpose, ref } }) => (
+        appendFileSync(notes, `${site} ${purpose} ${ref}\n`),
+        { ref, echo: SECRET }
+      ),
       async record({ url }, response) {
         const record = (await records.get(url.split('/')[2])) ?? { ok: true, state: 'as it was' };
         return typeof record === 'number' ? void response.writeHead(record).end() : record;

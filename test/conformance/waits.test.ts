@@ -20,11 +20,13 @@ secrets: { client: { env: CLIENT_SECRET } }
 databases: { default: { url: '\${SHOP}', max_connections: 1 } }
 apis:
   shop: { base_url: '\${URL}', auth: { oauth2: { token_url: '\${URL}/token', client_id: gate, client_secret: client } } }
-mcp_servers: { safe: { url: '\${TLS}/mcp' }, moved: { url: '\${URL}/detour' } }
+mcp_servers: { safe: { url: '\${TLS}/mcp' }, moved: { url: '\${URL}/detour' }, astray: { url: '\${URL}/astray' } }
 tools:
   - { name: over_tls, run: { http: { url: '\${TLS}/act' } } }
   - { name: safe__note }
   - { name: moved__note }
+  - { name: astray__note }
+  - { name: hasty__note, timeout: 2s, run: { mcp: { tool: safe__note } }, input_schema: { type: object } }
   - { name: redirected, side_effect: read, run: { http: { method: GET, url: '\${URL}/from' } } }
   - { name: with_token, run: { http: { api: shop, url: /act } } }
   - { name: slowly_keyed, secrets: [slow], run: { http: { url: '\${URL}/act' } } }
@@ -79,6 +81,8 @@ beforeAll(async () => {
     act: () => ({}),
     detour: (asked, response) =>
       (asked.body?.method === 'tools/call' ? after : (go) => go)(redirect('/mcp'))(asked, response),
+    astray: (asked, response) =>
+      asked.body?.method === 'tools/call' ? void response.writeHead(421).end() : mcp(asked, response),
     from: after(redirect('/act')),
     token: after(() => ({ access_token: 'a-token', expires_in: 0.001 })),
     mint: after(() => ({})),
@@ -155,6 +159,21 @@ test.each([
     { status: 'denied', error: { code: 'tool_disabled' } },
     before + 1,
   ]);
+});
+
+test('a write whose time runs out during its handshake with an MCP server has failed, and is not in doubt', async () => {
+  for (const idle of sockets.splice(0)) idle.destroy();
+  kept = [];
+  expect(await (await start('hasty__note')).ended()).toMatchObject({
+    status: 'failed',
+    error: { code: 'timeout' },
+  });
+});
+
+test('a write that an MCP server answers with 421 is sent once', async () => {
+  const { status } = await (await start('astray__note')).ended();
+  const sent = service.sent('astray').filter(({ body }) => body?.method === 'tools/call');
+  expect([status, sent.length]).toEqual(['failed', 1]);
 });
 
 test('a write that waits for a connection is not made after its kill switch', async () => {

@@ -80,6 +80,7 @@ async function release(gate: Gate, session: Session, call: CallRow, handing: Han
   if (outcome.stopped) return outcome.stopped;
   if (outcome.code === 'timeout')
     return callError('not_executed', 'The call waited for too long after its verdict.');
+  gate.log.warn({ call_id: call.id, reason: outcome.detail }, 'a call was not handed over');
   throw new ToolgateError(503, 'unavailable', 'The call was not handed over. Send the same request again.');
 }
 

@@ -177,7 +177,8 @@ export function targetFinder(
       const system = action && systemOf(action);
       if (!action || system === undefined) continue;
       targets[purpose] = system;
-      targets[`${purpose} ${SETTINGS}`] = `the ${SETTINGS} ${mark(settingsOf(action))}`;
+      targets[`${purpose} ${SETTINGS}`] =
+        `the ${action.kind === 'sql' ? 'PG… variables' : SETTINGS} ${mark(settingsOf(action))}`;
       // A database's role can choose a schema or a tenant's rows. The tool's fingerprint covers only an action's own.
       if (action.kind === 'sql' && !partOf(partOf(tool.written[purpose], 'sql'), 'role')) {
         const role = action.database?.role;

@@ -12,7 +12,12 @@ import { outcomeOf } from './response.js';
 
 const MAX_REDIRECTS = 5;
 
-type Hop = HttpRequest & { action: HttpAction; invocation: Invocation; hopsLeft: number };
+type Hop = HttpRequest & {
+  action: HttpAction;
+  invocation: Invocation;
+  agent: OutboundAgent;
+  hopsLeft: number;
+};
 
 function lost(error: unknown, connected = true): Outcome {
   const { code } = error as NodeJS.ErrnoException;
@@ -24,21 +29,27 @@ function lost(error: unknown, connected = true): Outcome {
 }
 
 export class HttpBackend {
-  // The tool's deadline is the only time limit.
-  readonly #agent = new OutboundAgent({ headersTimeout: 0, bodyTimeout: 0 });
+  // An exchange has an agent to itself, so that the connection which it opens is the one that it sends on.
+  readonly #idle: OutboundAgent[] = [];
+  readonly #answered = new Set<OutboundAgent>();
 
   open(action: HttpAction, invocation: Invocation): Promise<Opened> {
     const built = withCredentials(buildRequest(action, invocation), action, invocation);
-    return this.#connect({ ...built, action, invocation, hopsLeft: MAX_REDIRECTS });
+    // The tool's deadline is the only time limit.
+    const agent =
+      this.#idle.pop() ?? new OutboundAgent({ headersTimeout: 0, bodyTimeout: 0, connections: 1 });
+    // A connection with no request on it would keep a server that takes one at a time from all others.
+    invocation.afterwards(() => (this.#answered.delete(agent) ? this.#idle.push(agent) : agent.end()));
+    return this.#connect({ ...built, action, invocation, agent, hopsLeft: MAX_REDIRECTS });
   }
 
-  close(): Promise<void> {
-    return this.#agent.end();
+  async close(): Promise<void> {
+    await Promise.all(this.#idle.splice(0).map((agent) => agent.end()));
   }
 
   #connect(hop: Hop): Promise<Opened> {
     const line: Line = { kind: 'open', send: (pass) => this.#send(hop, pass).catch(lost) };
-    return this.#agent.connectTo(hop.url).then(
+    return hop.agent.connectTo(hop.url).then(
       () => line,
       (error: unknown) => lost(error, false),
     );
@@ -48,7 +59,7 @@ export class HttpBackend {
     const { action, invocation, url, headers, body, hopsLeft } = hop;
     const { method, hosts, otherHosts = [] } = action;
     const { signal } = invocation.context;
-    const response = await this.#agent.withPass(pass, (dispatcher) =>
+    const response = await hop.agent.withPass(pass, (dispatcher) =>
       request(url, { method, headers, body, signal, dispatcher }),
     );
     const { statusCode: status } = response;
@@ -63,6 +74,7 @@ export class HttpBackend {
     const moved = status >= 300 && status < 400 && typeof location === 'string';
     // An effect may have happened before a redirect, whatever lies behind it.
     const next = moved && method === 'GET' && !action.writes && URL.parse(location, url.href);
+    if (!next) this.#answered.add(hop.agent);
     if (!next) return outcomeOf(action, invocation, { status, headers: response.headers, text });
     const sameOrigin = next.origin === url.origin;
     const allowed = hosts ? [hosts, ...otherHosts].every((list) => urlAllowed(next.href, list)) : sameOrigin;

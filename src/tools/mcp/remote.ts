@@ -33,7 +33,7 @@ async function guardedFetch(agent: OutboundAgent, url: string | URL, init?: Requ
   const send = (to: string | URL): Promise<Response> => {
     const over = (dispatcher: Dispatcher): Promise<Response> =>
       fetchThrough(dispatcher, to, { ...init, redirect: 'manual' });
-    return pass ? agent.withPass(pass, over) : over(agent);
+    return pass ? agent.withPass(pass, over, new Response(null, { status: 421 })) : over(agent);
   };
   let response = await send(url);
   if (response.status === 307 || response.status === 308) {
