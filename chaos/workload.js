@@ -53,6 +53,7 @@ function planReview(random) {
       edit: 3,
       blip: 4,
       dawdle: 3,
+      switch_off: 3,
     })
   ];
 }

@@ -12,7 +12,7 @@ facts:
   # Unlike the other reads, this answers for a file that is not there: "<path>: Error - <why>".
   # For one that is there it gives "<path>:\n<text>\n".
   <id>_file: { mcp: { tool: <server>__read_multiple_files, args: { paths: '[args.path]' } } }
-  <id>_source: { mcp: { tool: <server>__read_multiple_files, args: { paths: '[args.source]' } } }
+  <id>_move_source: { mcp: { tool: <server>__read_multiple_files, args: { paths: '[args.source]' } } }
   <id>_destination: { mcp: { tool: <server>__read_multiple_files, args: { paths: '[args.destination]' } } }
 
 tools:
@@ -101,5 +101,6 @@ tools:
       - { action: allow_always }
     result_policy: safe
     undo:
-      unchanged: <id>_source.content # moving back could replace a file that has been put there since
+      # Moving back could replace a file that has been put there since, or carry an edit to where an earlier undo overwrites it.
+      unchanged: '[<id>_move_source.content, <id>_destination.content]'
       mcp: { tool: <server>__move_file, args: { source: args.destination, destination: args.source } }

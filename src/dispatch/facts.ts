@@ -2,7 +2,7 @@ import { rowsIn } from '../policy/actions/traits.js';
 import { LookupError } from '../policy/decide/judge.js';
 import type { Fact } from '../policy/policy.js';
 import { own, type Json, type JsonObject } from '../policy/values/json.js';
-import { isRefusal, outageIn, problemOf } from '../tools/outcome.js';
+import { saysGone, outageIn, problemOf } from '../tools/outcome.js';
 import type { CallScope } from './checked.js';
 import type { Dispatcher } from './credentials.js';
 import { askFact } from './dispatch.js';
@@ -31,7 +31,7 @@ export async function lookUpFacts(
     const outcome = await askFact(deps, callScope, fact, facts);
     if (outcome.kind === 'done') return oneOrMany(fact, outcome.value);
     const { args, after } = callScope;
-    if (after?.mayBeGone.includes(fact.name) && isRefusal(outcome)) return null;
+    if (after?.mayBeGone.includes(fact.name) && saysGone(outcome)) return null;
     // With no key to look it up by, there is no such record.
     const keyless =
       Object.values(facts).includes(null) || fact.args.some((name) => (own(args, name) ?? null) === null);

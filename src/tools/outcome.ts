@@ -71,8 +71,11 @@ export function outcomeOfJson(text: string | undefined): Outcome {
   return parsed.ok ? { kind: 'done', value: parsed.value } : { kind: 'unreadable', reason: parsed.problem };
 }
 
-/** Whether the tool looked and said no, as one does of a record that is gone. */
-export function isRefusal(outcome: Outcome): boolean {
+/** Whether the tool looked, and said that there is no such record. Another refusal, such as "already closed", shows nothing of it. */
+export function saysGone(outcome: Outcome): boolean {
   if (outcome.kind !== 'failed' || outcome.code !== 'tool_error') return false;
-  return !(outcome.outage ?? outcome.unsent ?? outcome.unauthorized ?? outcome.forbidden);
+  if (outcome.outage ?? outcome.unsent ?? outcome.unauthorized ?? outcome.forbidden) return false;
+  return /^HTTP 4(04|10)|not.?found|no such|(not|n't) exist|ENOENT/i.test(
+    `${outcome.detail} ${outcome.said}`,
+  );
 }

@@ -15,6 +15,7 @@ databases: { default: { url: '\${SHOP}' } }
 facts:
   ticket: { http: { url: '\${URL}/tickets/{args.id}' } }
   made: { http: { url: '\${URL}/tickets/{result.id}' } }
+  astray: { http: { url: '\${URL}/tickets/no-{result.id}' } }
 tools:
   - &set
     name: set
@@ -49,6 +50,13 @@ tools:
     run: { http: { url: '\${URL}/tickets' } }
     undo: { unchanged: '[made.title, made.priority]', http: &delete { method: DELETE, url: '\${URL}/tickets/{result.id}' } }
   - { <<: *create, name: create_misspelt, undo: { unchanged: made.titel, http: *delete } }
+  - { <<: *create, name: create_astray, undo: { unchanged: astray.title, http: *delete } }
+  - { <<: *set, name: set_to_low, undo: { unchanged: ticket, http: { method: PATCH, url: '\${URL}/tickets/{args.id}', body: "{'priority': 'low'}" } } }
+  - { <<: *set, name: set_owner, undo: { http: { method: PATCH, url: '\${URL}/tickets/{args.id}', body: { owner: ticket.owner } } } }
+  - name: close
+    preview: { sql: { query: "select status from cases where status <> 'closed' and status <> 'escalated'" } }
+    run: { sql: { query: "update cases set status = 'closed'" } }
+    undo: { sql: { query: 'update cases set status = $1', params: ['preview.rows[0].status'] } }
   - name: reprice
     arguments: { cents: { type: integer } }
     preview: { sql: { query: 'select id, cents from prices order by random()' } }
@@ -116,7 +124,8 @@ beforeAll(async () => {
   shop = new pg.Client(process.env.TEST_DATABASE_URL);
   await shop.connect();
   await shop.query(`create schema ${schema}; set search_path = ${schema};
-    create table prices as select id, id * 10 as cents from generate_series(1, 12) id`);
+    create table prices as select id, id * 10 as cents from generate_series(1, 12) id;
+    create table cases as select 'open' as status`);
   const env = {
     URL: service.url,
     SHOP: `${process.env.TEST_DATABASE_URL}?options=-c%20search_path%3D${schema}`,
@@ -200,7 +209,17 @@ describe("a person's later change", () => {
     const id = newTicket();
     const call = await make('set_by_preview', { id, priority: 'high' });
     tickets.delete(id);
-    expect([(await rollBack(call)).needs_force, tickets.has(id)]).toEqual([[call.id], false]);
+    expect([(await rollBack(call)).reasons[call.id], tickets.has(id)]).toEqual([
+      '`preview` has gone since the call',
+      false,
+    ]);
+  });
+
+  test.concurrent('is named by no key that may be data', async () => {
+    const id = newTicket();
+    const call = await make('set_owner', { id, priority: 'high' });
+    edit(id, { owner: { bob_smith: true } });
+    expect((await rollBack(call)).reasons[call.id]).toMatch(/^.ticket.owner. changed/);
   });
 
   test.concurrent.each(['create', 'create_misspelt'])('keeps what %s made, by `unchanged`', async (tool) => {
@@ -276,6 +295,28 @@ describe('several calls on one record', () => {
     expect(await three(tools)).toEqual([[3, 2, 1], 'low']),
   );
 
+  test.concurrent('are all undone where only `unchanged` reads the record', async () => {
+    const [id, session] = [newTicket(), await stack.session()];
+    await make('set_to_low', { id, priority: 'low' }, session);
+    await make('set_to_low', { id, priority: 'high' }, session);
+    expect((await stack.operator.rollback({ session: session.id })).undone).toHaveLength(2);
+  });
+
+  test.concurrent('do not take a forced undo for a later change', async () => {
+    const id = newTicket();
+    const older = await make('set_in_code', { id, priority: 'medium' });
+    await rollBack(await make('set_in_code', { id, priority: 'high' }), true);
+    expect([(await rollBack(older)).undone, tickets.get(id).priority]).toEqual([[older.id], 'low']);
+  });
+
+  test.concurrent('get a note in the plan where a newer undo cannot be foreseen', async () => {
+    const [id, session] = [newTicket(), await stack.session()];
+    await make('set', { id, priority: 'high' }, session);
+    edit(id, { priority: 'mine' });
+    await make('set_regardless', { id, priority: 'high' }, session);
+    expect((await planOf({ session: session.id }))[1].note).toMatch(/checked again/);
+  });
+
   test.concurrent('are all undone past a change to another field', async () => {
     expect(await three(['set'], (id, n) => edit(id, { title: `${n}` }))).toEqual([[3, 2, 1], 'low']);
   });
@@ -324,12 +365,27 @@ describe('a look that was missed is never taken later', () => {
   test.concurrent.each([
     ['set', 503],
     ['set_by_preview', 403],
+    ['set_by_preview', 409],
   ])('when what %s reads answers %i just after the effect', async (tool, early) => {
     const id = newTicket();
     trouble.set(`GET ${id}`, () => tickets.get(id).priority === 'high' && { early });
     const call = await make(tool, { id, priority: 'high' });
     trouble.delete(`GET ${id}`);
     await needsForce(call, id);
+  });
+
+  test.concurrent("when an update's preview no longer finds its row", async () => {
+    const call = await make('close', {});
+    await shop.query(`update cases set status = 'escalated'`);
+    expect([(await rollBack(call)).needs_force, (await shop.query('table cases')).rows]).toEqual([
+      [call.id],
+      [{ status: 'escalated' }],
+    ]);
+  });
+
+  test.concurrent('when what the call made is not found', async () => {
+    const call = await make('create_astray', { title: 'a' });
+    expect([(await rollBack(call)).needs_force, tickets.has(call.result.id)]).toEqual([[call.id], true]);
   });
 
   test.concurrent('when the answer came only to a second attempt', async () => {

@@ -132,6 +132,16 @@ describe('the filesystem pack, on the published server', () => {
     expect([left, readFileSync(at('moved.md'), 'utf8')]).toEqual([[call.id], 'mine']);
   });
 
+  test.concurrent('an edit of a file that was written and then moved survives', async () => {
+    writeFileSync(at('first.md'), '0');
+    const session = await stack.session({ principal: { id: 'carrier' } });
+    await session.call('files__write_file', { path: 'docs/first.md', content: '1' });
+    await session.call('files__move_file', { source: 'docs/first.md', destination: 'docs/second.md' });
+    writeFileSync(at('second.md'), 'mine');
+    const { undone } = await stack.operator.rollback({ session: session.id });
+    expect([undone, readFileSync(at('second.md'), 'utf8')]).toEqual([[], 'mine']);
+  });
+
   test.concurrent('a move over a file never reaches the server', async () => {
     for (const name of ['from.md', 'onto.md']) writeFileSync(at(name), name);
     const session = await stack.session({ principal: { id: 'mover' } });

@@ -135,8 +135,7 @@ async function tryOnce(deps: Dependencies, unclaimed: Checked, how: Attempt): Pr
   const prompt = !how.again && Date.now() < Number(checked.call.leaseUntil) && checked.call.undo?.watched;
   const result =
     answer.kind === 'done' ? wholeAnswer(answer) : answer.kind === 'unreadable' ? answer.untrimmed : null;
-  const looking =
-    prompt && answer.kind !== 'failed' && lookAfterEffect(deps, checked.invocation, result ?? null);
+  const looking = prompt && answer.kind !== 'failed' && lookAfterEffect(deps, checked, result ?? null);
   if (answer.kind === 'unreadable' && answer.cutOff) answer = (await recoverAnswer(deps, checked)) ?? answer;
   const [ending, seen] = await Promise.all([endingOf(deps, checked, answer), looking]);
   return recordOutcome(deps, checked.subject, { ...ending, changes: { ...ending.changes, ...seen } });

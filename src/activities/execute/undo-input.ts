@@ -6,12 +6,12 @@ import { own, type Json, type JsonObject } from '../../policy/values/json.js';
 import type { CallRow, Changes } from '../../store/calls/calls.js';
 import { lookUpFacts } from '../../dispatch/facts.js';
 import type { Dependencies } from '../dependencies.js';
-import type { ToolInvocation } from '../../dispatch/checked.js';
+import type { Checked, ToolInvocation } from '../../dispatch/checked.js';
 import { askTool } from '../../dispatch/dispatch.js';
-import { addressOf } from '../../policy/call/later-changes.js';
+import { addressOf, showsNothing } from '../../policy/call/later-changes.js';
 import { rowsIn } from '../../policy/actions/traits.js';
 import { describeUndo } from '../../policy/call/undoable.js';
-import { isRefusal, outageIn, problemOf, wholeAnswer } from '../../tools/outcome.js';
+import { saysGone, outageIn, problemOf, wholeAnswer } from '../../tools/outcome.js';
 
 // An undo needs values as they were, and those may hold a secret. So they are kept sealed, and shown to nobody.
 
@@ -80,7 +80,7 @@ export async function look(
   const previewing = names.includes('preview') ? askTool(deps, invocation, 'preview') : undefined;
   const [found, preview] = await Promise.all([lookUpFacts(deps, invocation, names), previewing]);
   if (preview?.kind === 'done') found.preview = wholeAnswer(preview);
-  else if (preview && !(invocation.after?.mayBeGone.includes('preview') && isRefusal(preview)))
+  else if (preview && !(invocation.after?.mayBeGone.includes('preview') && saysGone(preview)))
     throw new LookupError('preview', problemOf(preview), outageIn(preview));
   // Of rows that are cut short, nobody can say that they are as they were.
   if (invocation.after && rowsIn(invocation.tool.preview, found.preview)?.partial)
@@ -91,14 +91,14 @@ export async function look(
 /** The look just after an effect. If it cannot be taken now it never is: a later one could take a later change for the call's own. */
 export async function lookAfterEffect(
   deps: Dependencies,
-  invocation: ToolInvocation,
+  { call, invocation }: Checked,
   result: Json,
 ): Promise<Changes> {
   const { tool, session, args, callId } = invocation;
-  // What could be read before the effect, and is refused after it, has been removed by it.
+  // What could be read before the effect, and is gone after it, has been removed by it.
   const looking = { ...invocation, after: { result, mayBeGone: tool.undoReads } };
   const values = tool.undoWatch && (await look(deps, looking, tool.undoWatch.names).catch(() => undefined));
-  if (!values) return {};
+  if (!values || showsNothing(tool, beforeEffect(deps, call), values)) return {};
   const scope = scopeFor({ caller: session, args, now: 0, values: { ...values, result } }, tool);
   const sight: Sight = {};
   for (const [name, value] of Object.entries(values))
@@ -126,4 +126,10 @@ export function openUndoInput(
       ? (JSON.parse(keyring.open(undoResult, `${id} undo result`)) as Json)
       : (result?.value ?? null),
   };
+}
+
+/** The facts and the preview as they were just before the effect. */
+export function beforeEffect(deps: Dependencies, call: CallRow): JsonObject {
+  const { compared, facts, preview } = openUndoInput(deps, call);
+  return { ...compared, ...facts, ...(preview !== undefined && { preview }) };
 }

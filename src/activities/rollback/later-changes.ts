@@ -1,12 +1,12 @@
 // An undo that restores earlier state must not overwrite what has changed since. This takes the look before it.
 import type { Checked } from '../../dispatch/checked.js';
-import { changesBetween, rewound, stateOf } from '../../policy/call/later-changes.js';
+import { changesBetween, onlyStamps, rewound, stateOf } from '../../policy/call/later-changes.js';
 import { scopeFor } from '../../policy/context/scope.js';
 import { own, type Json, type JsonObject } from '../../policy/values/json.js';
 import type { CallRow } from '../../store/calls/calls.js';
 import { addRestoration, isRestoration, laterCallsOn } from '../../store/calls/rollbacks.js';
 import type { Dependencies } from '../dependencies.js';
-import { look, lookupOf, openSight, openUndoInput, type Sight } from '../execute/undo-input.js';
+import { beforeEffect, look, lookupOf, openSight, openUndoInput, type Sight } from '../execute/undo-input.js';
 
 const MISSED = 'what it left could not be read at the time, so a later change cannot be ruled out';
 const MOST_NAMED = 5;
@@ -25,11 +25,6 @@ interface Circumstances {
   again?: boolean;
 }
 
-function beforeEffect(deps: Dependencies, call: CallRow): JsonObject {
-  const { compared, facts, preview } = openUndoInput(deps, call);
-  return { ...compared, ...facts, ...(preview !== undefined && { preview }) };
-}
-
 /** One call's view of the records that its undo depends on. */
 class Records {
   constructor(
@@ -46,7 +41,7 @@ class Records {
 
   markOf(name: string, value: Json): string {
     const state = stateOf(lookupOf(this.checked.invocation, name), value);
-    return this.deps.store.keyring.sign('check', 'record', this.sight[name]?.at ?? '', state);
+    return this.deps.store.keyring.lastingName('check', 'record', this.sight[name]?.at ?? '', state);
   }
 
   /** Whether `now` is the state `then` in which `call` left a record, or differs from it only by our own undos. */
@@ -124,6 +119,8 @@ export async function findLaterChanges(
     )
       changed = changes(then, { ...then, [name]: after });
   if (changed.length === 0) return { untouched };
+  const gone = changed.find((name) => now[name] === null && then[name] !== null);
+  if (gone) return { left: `\`${gone}\` has gone since the call`, untouched };
   const named = changed.slice(0, MOST_NAMED).map((path) => `\`${path}\``);
   const more = changed.length > MOST_NAMED ? ` and ${changed.length - MOST_NAMED} more` : '';
   return {
@@ -144,6 +141,8 @@ export async function noteRestored(
   const now = await records.now(untouched.filter((name) => Object.hasOwn(before, name)));
   for (const [name, value] of Object.entries(now)) {
     const [was, became] = [records.markOf(name, before[name] ?? null), records.markOf(name, value)];
-    if (was !== became) await addRestoration(deps.store, checked.call.id, was, became);
+    // An undo that was not made from this record, as one that moves a file back, may have brought a later change along.
+    const ours = checked.invocation.tool.undoReads.includes(name) || onlyStamps(before[name], value);
+    if (was !== became && ours) await addRestoration(deps.store, checked.call.id, was, became);
   }
 }

@@ -70,7 +70,9 @@ export async function undo(
   let finding: Finding = { untouched: [] };
   try {
     // A fence changes nothing.
-    if (!force && !(again && canSettle(checked))) finding = await findLaterChanges(deps, checked, { again });
+    const looking = again && canSettle(checked) ? undefined : findLaterChanges(deps, checked, { again });
+    // A forced undo looks too, so that earlier calls do not take it for a later change.
+    finding = (await (force ? looking?.catch(() => undefined) : looking)) ?? finding;
   } catch (error) {
     if (!(error instanceof LookupError)) throw error;
     const { outageMs, timeoutMs } = checked.invocation.tool;
@@ -83,7 +85,7 @@ export async function undo(
     const waiting = outage && (await waitOut(deps, call, outage));
     return waiting ? { afterMs: waiting.afterMs ?? 0 } : unsent(cause, CANNOT_LOOK);
   }
-  if (finding.left) return again ? unsent(finding.left) : leave(deps, call, finding.left, actor);
+  if (finding.left && !force) return again ? unsent(finding.left) : leave(deps, call, finding.left, actor);
 
   const made = await attempt(deps, checked, {
     again,

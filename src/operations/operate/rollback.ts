@@ -13,6 +13,8 @@ type Report = Output<'getRollback'>;
 const UNCHECKED =
   'it could not be checked for later changes just now; the rollback checks, and leaves it if there are any';
 const MAY_RETURN = 'if that change was a newer call of this plan, the rollback undoes both';
+const MAY_STAY =
+  'it is checked again after the newer undos, and left if its record is then not as it left it';
 
 async function reportOf(
   { gate: { store }, signal }: RequestContext,
@@ -85,14 +87,19 @@ async function planOf({ gate }: RequestContext, effects: Effect[]): Promise<Outp
     ),
   );
   const foreseen = new Map((await Promise.all(asking)).flatMap((found) => Object.entries(found)));
-  const firstUnseen = undoable.findIndex((effect) => !effect.undo?.watched);
+  let [newerUndo, newerUnseen] = [false, false];
 
   const steps = effects.map((effect) => {
     const { id, tool, undo } = effect;
     const { reason = whyLeft(effect), needsForce } = foreseen.get(id) ?? {};
-    const mayReturn = needsForce && firstUnseen >= 0 && firstUnseen < undoable.indexOf(effect);
+    // What a newer undo does to a record is foreseen only if that call looked at it by the same address.
+    const forecast = needsForce
+      ? newerUndo && MAY_RETURN
+      : newerUnseen && undo?.watched && !reason && MAY_STAY;
+    newerUndo ||= !reason;
+    newerUnseen ||= !reason && !undo?.watched;
     const unchecked = undo?.watched && !reason && !foreseen.has(id);
-    const note = unchecked ? UNCHECKED : mayReturn ? MAY_RETURN : undefined;
+    const note = unchecked ? UNCHECKED : forecast || undefined;
     return { call: id, tool, reason, undo: reason ? undefined : undo?.via, needs_force: needsForce, note };
   });
   return { steps };

@@ -36,3 +36,8 @@ export function rowsIn(
     ? { rows: value.rows, partial: Boolean(value.truncated) }
     : undefined;
 }
+
+/** Whether an action is known to remove no record. */
+export function onlyUpdates(action: Action | undefined): boolean {
+  return action?.kind === 'sql' && /^\s*update\b/i.test(action.query);
+}

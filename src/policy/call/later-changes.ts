@@ -1,10 +1,13 @@
 // Whether a record is still as a call left it, in all that the call's undo would write.
-import { traitsOf } from '../actions/traits.js';
+import { onlyUpdates, rowsIn, traitsOf } from '../actions/traits.js';
 import type { Expression, Scope } from '../cel/expression.js';
-import type { Action, Watch } from '../policy.js';
+import type { Action, Tool, Watch } from '../policy.js';
 import { canonicalJson, hashOf, isObject, own, type Json, type JsonObject } from '../values/json.js';
 
 type Value = Json | undefined;
+
+const STAMP =
+  /^(last_?)?(updated|modified|changed|edited)(_?(at|on|by|time|date))?$|^(etag|_?rev|revision|(lock_?)?version|mtime)$/i;
 
 const textOf = (value: Value): string => (value === undefined ? '' : canonicalJson(value));
 const same = (one: Value, other: Value): boolean => textOf(one) === textOf(other);
@@ -28,15 +31,41 @@ export function addressOf(action: Action | undefined, scope: Scope): string {
   return hashOf(JSON.stringify(action, filled)).slice(0, 32);
 }
 
-/** Where two values differ, down to two fields below `path`. A key that is no plain name may be data, and is left out. */
-function fieldsThatDiffer(then: Value, now: Value, path: string, depth = 2): string[] {
+/** Where two values differ. It names only the fields that a whole record has in both: other keys may be data. */
+function fieldsThatDiffer(then: Value, now: Value, path: string): string[] {
   if (same(then, now)) return [];
-  if (!isObject(then) || !isObject(now) || depth === 0) return [path];
-  return keysOf(then, now).flatMap((key) =>
-    /^[a-z_][a-z_\d]{0,30}$/i.test(key)
-      ? fieldsThatDiffer(own(then, key), own(now, key), `${path}.${key}`, depth - 1)
-      : fieldsThatDiffer(own(then, key), own(now, key), path, 0),
-  );
+  if (!isObject(then) || !isObject(now) || path.includes('.')) return [path];
+  const isField = (key: string): boolean =>
+    /^[a-z_]{1,30}$/i.test(key) && Object.hasOwn(then, key) && Object.hasOwn(now, key);
+  const changed = keysOf(then, now).filter((key) => !same(own(then, key), own(now, key)));
+  return changed.map((key) => (isField(key) ? `${path}.${key}` : path));
+}
+
+/** Whether two states of a record differ only in what any write moves, such as `updated_at`. */
+export function onlyStamps(then: Value, now: Value): boolean {
+  if (same(then, now)) return true;
+  if (Array.isArray(then) && Array.isArray(now))
+    return then.length === now.length && then.every((item, at) => onlyStamps(item, now[at]));
+  if (!isObject(then) || !isObject(now)) return false;
+  return keysOf(then, now).every((key) => STAMP.test(key) || onlyStamps(own(then, key), own(now, key)));
+}
+
+/** Whether the look just after an effect failed to find its record, so that no later change could show. */
+export function showsNothing(
+  { undoWatch, run, preview }: Tool,
+  before: JsonObject,
+  after: JsonObject,
+): boolean {
+  const { names = [], afterOnly = [], unchanged } = undoWatch ?? {};
+  const lacks = (values: JsonObject, name: string): boolean => {
+    const value = own(values, name) ?? null;
+    const rows = name === 'preview' ? rowsIn(preview, value)?.rows : value;
+    return value === null || (Array.isArray(rows) && rows.length === 0);
+  };
+  if (afterOnly.some((name) => after[name] === null)) return true;
+  if (unchanged) return names.every((name) => after[name] === null && lacks(before, name));
+  // The rows are still there, and no longer match the lookup's condition.
+  return onlyUpdates(run) && names.some((name) => lacks(after, name) && !lacks(before, name));
 }
 
 /** The fields that have changed from `then` to `now`, of those that the undo's request or its `unchanged` depends on. */
