@@ -4,6 +4,8 @@ import { namesProxy, proxyFor } from './proxy-settings.js';
 const BAD_PROXY = 'TOOLGATE_BAD_PROXY';
 const NO_PASS = new Error('the request has no pass');
 
+type Limits = Pick<Agent.Options, 'headersTimeout' | 'bodyTimeout' | 'maxResponseSize' | 'connections'>;
+
 /** Leave to send one request, now. */
 export interface Pass {
   /** True once, and only while the look that gave it is fresh. */
@@ -18,19 +20,17 @@ export interface Pass {
 export class OutboundAgent extends Agent {
   readonly #routes = new Map<string, Dispatcher>();
 
-  constructor(
-    private readonly limits: Pick<
-      Agent.Options,
-      'headersTimeout' | 'bodyTimeout' | 'maxResponseSize' | 'connections'
-    > = {},
-  ) {
+  constructor(private readonly limits: Limits = {}) {
     super(limits);
   }
 
   override dispatch(options: Agent.DispatchOptions, handler: Dispatcher.DispatchHandler): boolean {
-    const uri = proxyFor(new URL(String(options.origin)), process.env);
+    const origin = String(options.origin);
+    const uri = proxyFor(new URL(origin), process.env);
     if (this.destroyed || (!uri && this.limits.connections !== 1)) return super.dispatch(options, handler);
-    const route = uri ? this.#proxy(uri) : this.#client(String(options.origin));
+    const key = uri ?? `direct ${origin}`;
+    const route = this.#routes.get(key) ?? (uri ? this.#proxy(uri) : this.#client(origin, key));
+    this.#routes.set(key, route);
     return route.dispatch({ ...this.limits, ...options }, handler);
   }
 
@@ -78,12 +78,9 @@ export class OutboundAgent extends Agent {
   }
 
   /** An `Agent` drops its client when one connection closes, though the next is being opened. */
-  #client(origin: string): Dispatcher {
-    const key = `direct ${origin}`;
-    if (this.#routes.has(key)) return this.#routes.get(key) as Dispatcher;
-    const client = new Client(origin).on('disconnect', () => client.stats.size || this.#routes.delete(key));
-    this.#routes.set(key, client);
-    return client;
+  #client(origin: string, key: string): Dispatcher {
+    const client = new Client(origin);
+    return client.on('disconnect', () => client.stats.size || this.#routes.delete(key));
   }
 
   #proxy(uri: string): Dispatcher {
@@ -93,9 +90,7 @@ export class OutboundAgent extends Agent {
       throw Object.assign(new Error(message), { code: BAD_PROXY });
     }
     // Plain HTTP is forwarded and not tunnelled: many proxies allow CONNECT only to port 443.
-    const proxy = this.#routes.get(uri) ?? new ProxyAgent({ ...this.limits, uri, proxyTunnel: false });
-    this.#routes.set(uri, proxy);
-    return proxy;
+    return new ProxyAgent({ ...this.limits, uri, proxyTunnel: false });
   }
 }
 

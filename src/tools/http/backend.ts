@@ -11,13 +11,11 @@ import { buildRequest, type HttpRequest } from './request.js';
 import { outcomeOf } from './response.js';
 
 const MAX_REDIRECTS = 5;
+/** The tool's deadline is the only time limit. */
+const LIMITS = { headersTimeout: 0, bodyTimeout: 0, connections: 1 };
 
-type Hop = HttpRequest & {
-  action: HttpAction;
-  invocation: Invocation;
-  agent: OutboundAgent;
-  hopsLeft: number;
-};
+type Exchange = { action: HttpAction; invocation: Invocation; agent: OutboundAgent };
+type Hop = HttpRequest & Exchange & { hopsLeft: number };
 
 function lost(error: unknown, connected = true): Outcome {
   const { code } = error as NodeJS.ErrnoException;
@@ -35,9 +33,7 @@ export class HttpBackend {
 
   open(action: HttpAction, invocation: Invocation): Promise<Opened> {
     const built = withCredentials(buildRequest(action, invocation), action, invocation);
-    // The tool's deadline is the only time limit.
-    const agent =
-      this.#idle.pop() ?? new OutboundAgent({ headersTimeout: 0, bodyTimeout: 0, connections: 1 });
+    const agent = this.#idle.pop() ?? new OutboundAgent(LIMITS);
     // A connection with no request on it would keep a server that takes one at a time from all others.
     invocation.afterwards(() => (this.#answered.delete(agent) ? this.#idle.push(agent) : agent.end()));
     return this.#connect({ ...built, action, invocation, agent, hopsLeft: MAX_REDIRECTS });
