@@ -5,7 +5,7 @@
 # Nothing may be written to .git or to Toolgate's own files. Dot names and .git go by the path as it is written, so a
 # link that leads to one is trusted.
 # A rollback writes back a file's whole text, unless that has changed since. The server cannot delete, so new
-# files stay.
+# files stay. To move back a file that is too large to read takes `--force`.
 version: 1
 
 facts:

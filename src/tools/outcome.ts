@@ -75,7 +75,6 @@ export function outcomeOfJson(text: string | undefined): Outcome {
 export function saysGone(outcome: Outcome): boolean {
   if (outcome.kind !== 'failed' || outcome.code !== 'tool_error') return false;
   if (outcome.outage ?? outcome.unsent ?? outcome.unauthorized ?? outcome.forbidden) return false;
-  return /^HTTP 4(04|10)|not.?found|no such|(not|n't) exist|ENOENT/i.test(
-    `${outcome.detail} ${outcome.said}`,
-  );
+  const missing = /not.?found|(not|n't) (find|exist)|no (such|longer exists|\w+ with)|^unknown \w|ENOENT/i;
+  return /^HTTP 4(04|10)/.test(outcome.detail) || missing.test(outcome.said ?? '');
 }

@@ -16,6 +16,7 @@ facts:
   ticket: { http: { url: '\${URL}/tickets/{args.id}' } }
   made: { http: { url: '\${URL}/tickets/{result.id}' } }
   astray: { http: { url: '\${URL}/tickets/no-{result.id}' } }
+  open_case: { sql: { query: "select status from cases where status = 'open'" } }
 tools:
   - &set
     name: set
@@ -53,10 +54,12 @@ tools:
   - { <<: *create, name: create_astray, undo: { unchanged: astray.title, http: *delete } }
   - { <<: *set, name: set_to_low, undo: { unchanged: ticket, http: { method: PATCH, url: '\${URL}/tickets/{args.id}', body: "{'priority': 'low'}" } } }
   - { <<: *set, name: set_owner, undo: { http: { method: PATCH, url: '\${URL}/tickets/{args.id}', body: { owner: ticket.owner } } } }
-  - name: close
+  - &close
+    name: close
     preview: { sql: { query: "select status from cases where status <> 'closed' and status <> 'escalated'" } }
     run: { sql: { query: "update cases set status = 'closed'" } }
     undo: { sql: { query: 'update cases set status = $1', params: ['preview.rows[0].status'] } }
+  - { <<: *close, name: close_by_fact, undo: { unchanged: open_case.status, sql: { query: "update cases set status = 'open'" } } }
   - name: reprice
     arguments: { cents: { type: integer } }
     preview: { sql: { query: 'select id, cents from prices order by random()' } }
@@ -374,8 +377,9 @@ describe('a look that was missed is never taken later', () => {
     await needsForce(call, id);
   });
 
-  test.concurrent("when an update's preview no longer finds its row", async () => {
-    const call = await make('close', {});
+  test.each(['close', 'close_by_fact'])('when what %s reads no longer finds its row', async (tool) => {
+    await shop.query(`update cases set status = 'open'`);
+    const call = await make(tool, {});
     await shop.query(`update cases set status = 'escalated'`);
     expect([(await rollBack(call)).needs_force, (await shop.query('table cases')).rows]).toEqual([
       [call.id],

@@ -39,5 +39,6 @@ export function rowsIn(
 
 /** Whether an action is known to remove no record. */
 export function onlyUpdates(action: Action | undefined): boolean {
-  return action?.kind === 'sql' && /^\s*update\b/i.test(action.query);
+  if (action?.kind === 'http') return action.method === 'PATCH';
+  return action?.kind === 'sql' && /\bupdate\b/i.test(action.query) && !/\bdelete\b/i.test(action.query);
 }

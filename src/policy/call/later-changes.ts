@@ -62,9 +62,9 @@ export function showsNothing(
     const rows = name === 'preview' ? rowsIn(preview, value)?.rows : value;
     return value === null || (Array.isArray(rows) && rows.length === 0);
   };
-  if (afterOnly.some((name) => after[name] === null)) return true;
-  if (unchanged) return names.every((name) => after[name] === null && lacks(before, name));
-  // The rows are still there, and no longer match the lookup's condition.
+  if (afterOnly.length > 0 && afterOnly.every((name) => after[name] === null)) return true;
+  if (unchanged && names.every((name) => after[name] === null && lacks(before, name))) return true;
+  // The record is still there, and no longer matches the lookup's condition.
   return onlyUpdates(run) && names.some((name) => lacks(after, name) && !lacks(before, name));
 }
 

@@ -28,19 +28,21 @@ function lost(error: unknown, connected = true): Outcome {
 
 export class HttpBackend {
   // An exchange has an agent to itself, so that the connection which it opens is the one that it sends on.
-  readonly #idle: OutboundAgent[] = [];
-  readonly #answered = new Set<OutboundAgent>();
+  readonly #idle: [origin: string, OutboundAgent][] = [];
+  readonly #used = new Set<OutboundAgent>();
 
   open(action: HttpAction, invocation: Invocation): Promise<Opened> {
     const built = withCredentials(buildRequest(action, invocation), action, invocation);
-    const agent = this.#idle.pop() ?? new OutboundAgent(LIMITS);
+    const { origin } = built.url;
+    const at = this.#idle.findLastIndex(([last]) => last === origin);
+    const agent = this.#idle.splice(at, 1)[0]?.[1] ?? new OutboundAgent(LIMITS);
     // A connection with no request on it would keep a server that takes one at a time from all others.
-    invocation.afterwards(() => (this.#answered.delete(agent) ? this.#idle.push(agent) : agent.end()));
+    invocation.afterwards(() => (this.#used.delete(agent) ? this.#idle.push([origin, agent]) : agent.end()));
     return this.#connect({ ...built, action, invocation, agent, hopsLeft: MAX_REDIRECTS });
   }
 
   async close(): Promise<void> {
-    await Promise.all(this.#idle.splice(0).map((agent) => agent.end()));
+    await Promise.all(this.#idle.splice(0).map(([, agent]) => agent.end()));
   }
 
   #connect(hop: Hop): Promise<Opened> {
@@ -70,7 +72,7 @@ export class HttpBackend {
     const moved = status >= 300 && status < 400 && typeof location === 'string';
     // An effect may have happened before a redirect, whatever lies behind it.
     const next = moved && method === 'GET' && !action.writes && URL.parse(location, url.href);
-    if (!next) this.#answered.add(hop.agent);
+    if (!next) this.#used.add(hop.agent);
     if (!next) return outcomeOf(action, invocation, { status, headers: response.headers, text });
     const sameOrigin = next.origin === url.origin;
     const allowed = hosts ? [hosts, ...otherHosts].every((list) => urlAllowed(next.href, list)) : sameOrigin;
