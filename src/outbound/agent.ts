@@ -36,6 +36,7 @@ export class OutboundAgent extends Agent {
 
   /** Resolves when a connection to the URL's origin is open, with its tunnel and its handshake done. It sends no request. */
   async connectTo({ origin }: URL): Promise<void> {
+    if ((this.#routes.get(`direct ${origin}`) as Client | undefined)?.stats.connected) return;
     await this.#asking(() => false)
       .request({ origin, path: '/', method: 'GET' })
       .catch((error: Error) => (error === NO_PASS ? undefined : Promise.reject(error)));
