@@ -18,7 +18,7 @@ facts: # each is looked up only for a call whose rules name it
   order:
     sql: { query: select * from orders where order_id = $1, params: [args.order_id] }
   customer:
-    sql: { query: select address, payment_methods from users where user_id = $1, params: [requester] }
+    sql: { query: 'select address, payment_methods from users where user_id = $1', params: [requester] }
   replacements:
     sql: { query: select * from variants where item_id = any($1), params: [args.new_item_ids], many: true }
 
