@@ -16,6 +16,7 @@ const TITLES: Record<NoticeKind, string> = {
   loop_broken: 'An agent was stopped in a loop',
   'call.finished': 'A call has finished',
   tool_changed: 'A tool has changed',
+  refresh_refused: 'Accounts cannot be refreshed',
 };
 
 function visible(text: string): string {

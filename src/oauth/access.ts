@@ -8,6 +8,7 @@ import {
   type Account,
   type Owner,
 } from '../store/accounts/accounts.js';
+import { raiseOnce } from '../store/notices/notices.js';
 import type { Setting } from './client-secret.js';
 import { openGrant, sealGrant, type Grant } from './grant.js';
 import { OAuthProblem } from './problem.js';
@@ -22,6 +23,13 @@ export interface Access {
 const CLAIM_MS = 30_000;
 const LOOK_EVERY_MS = 1000;
 const SAVE_TRIES = 15;
+
+const refreshing = new Set<Promise<unknown>>();
+
+/** Resolves once this process's refreshes have ended. One can outlast its call, and must be stored before the process stops. */
+export async function refreshesKept(): Promise<void> {
+  await Promise.allSettled(refreshing);
+}
 
 /** The old refresh token is spent, so losing the new one to a blip in the ledger would cost the user their connection. */
 async function keep({ store }: Setting, account: Account, grant: Grant): Promise<boolean> {
@@ -55,6 +63,11 @@ async function refresh(
   } catch (error) {
     if (error instanceof OAuthProblem && error.kind === 'revoked') return await forget(setting, account);
     await releaseRefresh(store, account);
+    if (error instanceof OAuthProblem && error.kind === 'refused') {
+      const cause = `A refresh at ${account.service} was refused: ${error.message}.`;
+      const message = `${cause} Check its client and secret. If only ${account.id} is affected, disconnect that account.`;
+      await store.transact((tx) => raiseOnce(tx, { kind: 'refresh_refused', message }, cause));
+    }
     throw error;
   } finally {
     store.bus.announce(account.id);
@@ -83,10 +96,14 @@ export async function accessFor(
 
     if (!grant.refresh) await forget(setting, account);
     else if (await claimRefresh(store, account, CLAIM_MS)) {
-      const fresh = await refresh(setting, access, grant.refresh).catch((error: unknown) => {
-        if (usable()) return access;
-        throw error;
-      });
+      const running = refresh(setting, access, grant.refresh);
+      refreshing.add(running);
+      const fresh = await running
+        .finally(() => refreshing.delete(running))
+        .catch((error: unknown) => {
+          if (usable()) return access;
+          throw error;
+        });
       if (fresh) return fresh;
     } else if (usable()) return access;
     else {

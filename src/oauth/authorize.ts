@@ -8,7 +8,7 @@ import { hashOf, own } from '../policy/values/json.js';
 import { findClient, keepClient } from '../store/accounts/clients.js';
 import { clientDocumentUrl, describeClient, redirectUri } from './addresses.js';
 import { clientSecret, type Setting } from './client-secret.js';
-import { discover, type Discovered } from './discovery.js';
+import { discover, isIssuer, type Discovered } from './discovery.js';
 import { checkAddress, fetchFor } from './fetch.js';
 import type { Authority } from './grant.js';
 import { OAuthProblem } from './problem.js';
@@ -97,7 +97,13 @@ export async function beginAuthorization(
     scope,
     state,
     resource,
+    skipOfflineAccessConsentPrompt: server.entra,
   });
+  // Google gives a refresh token only for offline access, and only with a consent that was just given.
+  if (url.hostname === 'accounts.google.com') url.searchParams.set('access_type', 'offline');
+  const { access_type: access = url.searchParams.get('access_type'), approval_prompt: older } =
+    service.oauth.params;
+  if (access === 'offline' && !older) url.searchParams.set('prompt', 'consent');
   for (const [name, value] of Object.entries(service.oauth.params)) url.searchParams.set(name, value);
   const sendsIssuer = server.authorization_response_iss_parameter_supported === true;
   return { url: checkAddress(service, url), authorization: { authority, state, verifier, sendsIssuer } };
@@ -107,7 +113,7 @@ export async function beginAuthorization(
 export function checkIssuer({ authority, sendsIssuer }: Authorization, iss: string | undefined): void {
   validateAuthorizationResponseIssuer({
     iss,
-    expectedIssuer: authority.issuer || undefined,
+    expectedIssuer: iss && isIssuer(authority.issuer, iss) ? iss : authority.issuer || undefined,
     issParameterSupported: sendsIssuer,
   });
 }

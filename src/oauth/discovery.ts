@@ -12,7 +12,11 @@ import { version } from '../version.js';
 import { fetchFor, REQUEST_MS, type Fetch } from './fetch.js';
 import { OAuthProblem } from './problem.js';
 
-type ServerMetadata = AuthorizationServerMetadata & { revocation_endpoint?: string };
+type ServerMetadata = AuthorizationServerMetadata & {
+  revocation_endpoint?: string;
+  /** Microsoft Entra ID, which refuses `resource`, and needs no `prompt=consent`: many tenants let no user give it. */
+  entra?: boolean;
+};
 
 /** How to ask for a token to one service. */
 export interface Discovered {
@@ -71,6 +75,15 @@ function withoutQuery(url: string): string {
   return url.replace(/[?#].*/s, '');
 }
 
+/** Whether `given` is the issuer that `named` stands for, where one path segment may be `{tenantid}`. */
+export function isIssuer(named: string, given: string): boolean {
+  const [ours, theirs] = [named.split('/'), given.split('/')];
+  return (
+    ours.length === theirs.length &&
+    ours.every((part, at) => part === theirs[at] || (at > 2 && part === '{tenantid}'))
+  );
+}
+
 async function describeServer(service: Service, named?: string): Promise<ServerMetadata> {
   const { issuer, authorization_url: authorize, token_url: token } = service.oauth;
   if (authorize && token) {
@@ -81,11 +94,17 @@ async function describeServer(service: Service, named?: string): Promise<ServerM
   const url = issuer ?? named ?? new URL(service.url).origin;
   let answer: Response | undefined;
   const fetchFn: Fetch = async (...request) => (answer = await fetchFor(service)(...request)).clone();
-  const server = await discoverAuthorizationServerMetadata(url, { fetchFn });
+  const server = await discoverAuthorizationServerMetadata(url, { fetchFn, skipIssuerValidation: true });
   if (!server)
     throw new OAuthProblem(
       'setup',
       `${url} publishes no OAuth metadata; give \`authorization_url\`, \`token_url\` and \`client_id\``,
+    );
+  // Entra's addresses for many tenants, such as `…/organizations/v2.0`, give a pattern for their issuer.
+  if (!isIssuer(server.issuer, url) && !isIssuer(server.issuer, url.replace(/\/$/, '')))
+    throw new OAuthProblem(
+      'setup',
+      `Issuer mismatch: ${url} gives its issuer as ${server.issuer.slice(0, 200)}`,
     );
   // Some servers check PKCE without saying so. That is for an operator to vouch for.
   if (!issuer && !server.code_challenge_methods_supported?.includes('S256'))
@@ -93,9 +112,16 @@ async function describeServer(service: Service, named?: string): Promise<ServerM
       'setup',
       `${url} does not say that it checks PKCE with S256; if it does, name it as \`issuer\``,
     );
-  // The SDK drops this from an OpenID provider's metadata.
-  const { revocation_endpoint: revocation } = (await answer?.json()) as Record<string, unknown>;
-  return { ...server, revocation_endpoint: typeof revocation === 'string' ? revocation : undefined };
+  // The SDK drops these from an OpenID provider's metadata.
+  const { revocation_endpoint: revocation, cloud_instance_name: cloud } = (await answer?.json()) as Record<
+    string,
+    unknown
+  >;
+  return {
+    ...server,
+    revocation_endpoint: typeof revocation === 'string' ? revocation : undefined,
+    entra: cloud !== undefined,
+  };
 }
 
 /** Finds a service's authorization server. What the manifest says comes before what the service says. */
@@ -108,9 +134,13 @@ export async function discover(
   if (kind === 'api') return { server: await describeServer(service), resource: oauth.resource, scope };
   const challenge = await challengeOf(service, server);
   const resource = await describeResource(service, challenge.resourceMetadataUrl);
+  const found = await describeServer(service, resource?.authorization_servers?.[0]);
+  // With no `resource`, the scope chooses whose token it is, so the server must not.
+  if (found.entra && !scope)
+    throw new OAuthProblem('setup', 'Microsoft Entra ID needs a `scope` in the manifest');
   return {
-    server: await describeServer(service, resource?.authorization_servers?.[0]),
-    resource: oauth.resource ?? resource?.resource ?? withoutQuery(service.url),
+    server: found,
+    resource: oauth.resource ?? (found.entra ? undefined : (resource?.resource ?? withoutQuery(service.url))),
     scope: scope ?? challenge.scope ?? (resource?.scopes_supported?.join(' ') || undefined),
   };
 }

@@ -4,8 +4,8 @@ export class OAuthProblem extends Error {
   retryAfterMs?: number;
   override name = 'OAuthProblem';
   constructor(
-    /** `away` may mend itself, `revoked` takes a new sign-in, and `setup` takes an operator. */
-    readonly kind: 'away' | 'revoked' | 'setup',
+    /** `away` may mend itself, `revoked` takes a new sign-in, and `setup` takes an operator. `refused` may be either the first or the last. */
+    readonly kind: 'away' | 'revoked' | 'setup' | 'refused',
     message: string,
   ) {
     super(message);

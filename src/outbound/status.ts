@@ -1,12 +1,14 @@
 const AWAY = [408, 429, 502, 503, 504];
 
+/** An HTTP date, in any of its three forms. The oldest names no zone, and is in GMT too. */
+function dateIn(header: string): number {
+  if (/^\w{3} \w{3} [ \d]?\d \d\d:\d\d:\d\d \d{4}$/.test(header)) return Date.parse(`${header} GMT`);
+  return /GMT$/.test(header) ? Date.parse(header) : NaN;
+}
+
 /** `Retry-After` is a number of seconds or a date. */
 function retryAfterMs(header: string): number | undefined {
-  const ms = /^\d+(\.\d+)?$/.test(header)
-    ? Number(header) * 1000
-    : /GMT$/.test(header)
-      ? Date.parse(header) - Date.now()
-      : NaN;
+  const ms = /^\d+(\.\d+)?$/.test(header) ? Number(header) * 1000 : dateIn(header) - Date.now();
   return Number.isFinite(ms) ? Math.max(0, Math.ceil(ms)) : undefined;
 }
 

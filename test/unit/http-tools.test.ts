@@ -394,6 +394,15 @@ describe('an answer', () => {
     expect(await run({}, {}, READ)).toMatchObject({ outage: true, retryAfterMs: 7000, code: 'unavailable' });
   });
 
+  test.each(['Sun, 06 Nov 2044 08:49:37 GMT', 'Sunday, 06-Nov-44 08:49:37 GMT', 'Sun Nov  6 08:49:37 2044'])(
+    'reads %s as the time to come back',
+    async (date) => {
+      answering(429, {}, { 'retry-after': date });
+      const { retryAfterMs } = await run({}, {}, READ);
+      expect((Date.now() + retryAfterMs - Date.UTC(2044, 10, 6, 8, 49, 37)) / 600_000).toBeCloseTo(0, 0);
+    },
+  );
+
   test.each([
     ['gzip', gzipSync],
     ['br', brotliCompressSync],

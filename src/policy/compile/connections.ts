@@ -35,7 +35,7 @@ export const targetKeysOf = {
   }),
   oauth: classed<OAuthSpec>()({
     target: ['per', 'issuer', 'token_url', 'resource', 'params'],
-    credential: ['client_id', 'client_secret', 'scope', 'authorization_url'],
+    credential: ['client_id', 'client_secret', 'scope', 'authorization_url', 'revocation_url'],
     tuning: ['identify_url', 'timeout'],
   }),
   database: classed<Database>()({ target: ['url', 'role'], tuning: ['max_connections'] }),

@@ -11,7 +11,7 @@ const RESERVED =
 
 function checkSettings(oauth: OAuthSpec, path: Path, { secrets }: Manifest, findings: Findings): void {
   const problem = (key: string, message: string): void => findings.problem([...path, key], message);
-  for (const key of ['issuer', 'authorization_url', 'token_url', 'identify_url'] as const) {
+  for (const key of ['issuer', 'authorization_url', 'token_url', 'revocation_url', 'identify_url'] as const) {
     const given = oauth[key] ?? {};
     if (!(typeof given === 'string' ? [given] : Object.values(given)).every(isProtected))
       problem(key, `\`${key}\` must be an https URL; plain http is for loopback only`);

@@ -12,6 +12,7 @@ const ALERT_KINDS = [
   'call_delayed',
   'loop_broken',
   'tool_changed',
+  'refresh_refused',
 ] as const;
 export const NOTICE_KINDS = [...APPROVAL_KINDS, ...ALERT_KINDS, 'call.finished'] as const;
 export type NoticeKind = (typeof NOTICE_KINDS)[number];

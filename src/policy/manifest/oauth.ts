@@ -9,6 +9,7 @@ const settings = z.strictObject({
   issuer: text.optional(),
   authorization_url: text.optional(),
   token_url: text.optional(),
+  revocation_url: text.optional(),
   client_id: text.optional(),
   client_secret: text.optional(),
   scope: oneOrMore(text).optional(),

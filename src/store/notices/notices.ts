@@ -38,6 +38,15 @@ export async function raise(
   tx.announce('notices');
 }
 
+/** For a cause that many calls meet: raises nothing if a message that began with it was raised within the hour. */
+export async function raiseOnce(tx: Tx, notice: Notice, cause: string): Promise<void> {
+  const same = await tx.query(
+    `select from notices where kind = $1 and starts_with(message, $2) and created_at > now() - interval '1 hour' limit 1`,
+    [notice.kind, cause],
+  );
+  if (same.length === 0) await raise(tx, notice);
+}
+
 export interface NoticeRow extends Notice {
   id: string;
   /** Names its workflow and its messages. */

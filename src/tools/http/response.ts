@@ -2,7 +2,7 @@ import type { Dispatcher } from 'undici';
 import { scopeOf, test, type Expression, type Scope } from '../../policy/cel/expression.js';
 import { fillFields, leavesIn, type Fields } from '../../policy/actions/fields.js';
 import { isResponseName, type HttpAction } from '../../policy/actions/http.js';
-import { isObject, type Json } from '../../policy/values/json.js';
+import { isObject, type Json, type JsonObject } from '../../policy/values/json.js';
 import type { Invocation } from '../invocation.js';
 import type { Outcome } from '../outcome.js';
 import { parseBody, type Body, type Unreadable } from './body.js';
@@ -17,6 +17,7 @@ export interface HttpResponse {
 
 /** Twice what is kept once secrets are masked: half of a secret would not be recognized. */
 const MAX_DETAIL = 40_000;
+const DEAD_TOKEN = ['token_revoked', 'token_expired', 'account_inactive'];
 
 function detailOf({ status, text }: HttpResponse): string {
   return `HTTP ${status}: ${typeof text === 'string' ? text.slice(0, MAX_DETAIL) : text.reason}`;
@@ -45,6 +46,13 @@ function failure(response: HttpResponse): Outcome {
   }
   // A server error, or a "see other", can come after the commit.
   return { kind: [307, 308, 501].includes(status) ? 'failed' : 'unknown', ...fault };
+}
+
+/** Slack answers a dead token with a 200, where others give a 401. */
+function refusesToken({ headers }: HttpResponse, body: Body): boolean {
+  if (!headers['x-slack-req-id']) return false;
+  const { ok, error } = body.kind === 'done' && isObject(body.value) ? body.value : ({} as JsonObject);
+  return ok === false && typeof error === 'string' && DEAD_TOKEN.includes(error);
 }
 
 /** A body that cannot be read is not in it, so whatever needs the body fails. */
@@ -129,6 +137,14 @@ export function outcomeOf(
 
   const readsBody = !result || leavesIn(result).some(({ names }) => names.has('body'));
   const body = bodyOf(response, isFact && readsBody);
+  if (invocation.account && refusesToken(response, body))
+    return {
+      kind: 'failed',
+      code: 'tool_error',
+      unauthorized: true,
+      note: 'The tool refused the account.',
+      detail: detailOf(response),
+    };
   if (!failedWhen && !result) return body;
   const scope = scopeWith(response, body, invocation.scope);
   const refused = failedWhen && refusal(failedWhen, writes, response, body, scope);
