@@ -9,6 +9,7 @@ export interface Identity {
   issuer: string;
   audience: string[];
   clients?: string[];
+  allow_no_audience?: boolean;
   scopes?: string[];
   role: Expression;
   principal?: Expression;

@@ -280,6 +280,19 @@ test.concurrent.each([
   expect(service.sent('act', call)).toHaveLength(expected === 'succeeded' ? 1 : 0);
 });
 
+test.concurrent('a session that is switched off stays off when an operator starts it afresh', async () => {
+  const { next } = user();
+  const id = await (await next()).identify();
+  await stack.operator.disable({ session: id });
+  const fresh = await stack.operator.resetSession(id);
+  expect(await outcomeOf(await next(), 'note')).toBe('tool_disabled');
+  expect(await stack.sql('select name from switches where name in ($1, $2)', [id, fresh.id])).toEqual([
+    { name: fresh.id },
+  ]);
+  await stack.operator.enable({ session: fresh.id });
+  expect(await outcomeOf(await next(), 'note')).toBe('succeeded');
+});
+
 test.concurrent(
   "an operator's revocation holds for every token until an operator starts it afresh",
   async () => {

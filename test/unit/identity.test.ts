@@ -213,3 +213,21 @@ test('doctor passes a provider that works, and says what to mend otherwise', asy
   idp.state.away = true;
   await expect(checkIdentity(identity, env)).rejects.toThrow(/answered 502.*identity.issuer/);
 });
+
+describe("Cognito's access token, which has no audience", () => {
+  const asks = { allow_no_audience: true, clients: ['desk'] };
+  test.each([
+    [asks, {}, /^accepted/],
+    [{ clients: ['desk'] }, {}, /^401 .*another audience/],
+    [asks, { client_id: 'other' }, /^403/],
+    [asks, { token_use: 'id' }, /^401/],
+    [asks, { aud: 'https://other.example' }, /^401 .*another audience/],
+  ])('with %j and %j', async (settings, claims, expected) => {
+    const token = idp.mint({ sub: 'u1', aud: undefined, client_id: 'desk', token_use: 'access', ...claims });
+    expect(await answer(token, newKeys(), identityWith(settings))).toMatch(expected);
+  });
+
+  test('needs a list of clients', () => {
+    expect(() => identityWith({ allow_no_audience: true })).toThrow(/list `clients` too/);
+  });
+});

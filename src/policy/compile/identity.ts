@@ -10,6 +10,11 @@ export function compileIdentity({ identity, roles }: Manifest, findings: Finding
       ['identity', 'issuer'],
       "write the provider's https URL, as its tokens have it in `iss`; http is for loopback only",
     );
+  if (identity.allow_no_audience && !identity.clients)
+    findings.problem(
+      ['identity', 'allow_no_audience'],
+      "list `clients` too, or any application's token would be taken",
+    );
 
   const compile = (key: 'role' | 'principal', source: string): Identity['role'] => {
     const path = ['identity', key];

@@ -10,6 +10,8 @@ export const identitySchema = z.strictObject({
   issuer: text,
   audience: oneOrMore(text),
   clients: oneOrMore(text).optional(),
+  /** Also takes access tokens that name no audience, as Cognito's, from the listed clients. */
+  allow_no_audience: z.boolean().optional(),
   /** What an MCP client is told to ask the provider for. */
   scopes: oneOrMore(scope).optional(),
   role: cel,

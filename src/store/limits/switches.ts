@@ -35,6 +35,16 @@ export async function turnOff(tx: Tx, { kind, name, actor, reason, until }: Swit
   tx.audit({ event: 'disabled', actor, ...subjectOf({ kind, name }), data: { kind, name, reason } });
 }
 
+/** A session that takes another's place is off if that one was. */
+export async function passSwitchOn(tx: Tx, from: string, to: string): Promise<void> {
+  const [off] = await tx.query<Switch>(
+    `delete from switches where kind = 'session' and name = $1 and (until is null or until > now())
+     returning kind, actor, reason, until`,
+    [from],
+  );
+  if (off) await turnOff(tx, { ...off, name: to });
+}
+
 /** Switching a session on also lifts the loop breaker's suspensions in it. */
 export async function turnOn(tx: Tx, { kind, name }: Target, actor: string): Promise<void> {
   await tx.query(

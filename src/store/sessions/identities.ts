@@ -2,6 +2,7 @@
 import { confirmersOf } from '../../policy/decide/voting.js';
 import type { TokenGrant } from '../../policy/identity.js';
 import type { Db } from '../db.js';
+import { passSwitchOn } from '../limits/switches.js';
 import type { Tx } from '../store.js';
 import { createSession, revokeSession, SESSION_JSON, type Session } from './sessions.js';
 
@@ -192,6 +193,7 @@ export async function replaceSession(tx: Tx, known: IdentitySession, actor: stri
     endedBy === 'operator' ? 'agent' : endedBy,
   ]);
   if (endedBy) await tx.send('update sessions set revoked_at = now() where id = $1', [session.id]);
+  await passSwitchOn(tx, old.id, session.id);
   const data = { next: session.id };
   tx.audit({ event: 'session_reset', sessionId: old.id, principalId: old.principal.id, actor, data });
   return session;

@@ -48,12 +48,13 @@ function explain(error: unknown): string {
 
 async function verifyWith(
   token: string,
-  { audience }: Identity,
+  { audience, allow_no_audience: byClient }: Identity,
   { metadata, keys }: Published,
 ): Promise<JWTVerifyResult> {
+  const { aud, token_use: use } = decodeJwt(token);
   const options: JWTVerifyOptions = {
     issuer: metadata.issuer,
-    audience: audience.flatMap(spellingsOf),
+    audience: byClient && aud === undefined && use === 'access' ? undefined : audience.flatMap(spellingsOf),
     algorithms: ALGORITHMS,
     requiredClaims: ['sub', 'exp', 'iat'],
     clockTolerance: SKEW_SECONDS,
