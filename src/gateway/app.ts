@@ -1,5 +1,6 @@
 import type { AddressInfo } from 'node:net';
 import Fastify, { type FastifyBaseLogger, type FastifyInstance } from 'fastify';
+import { isAdminToken } from '../operations/access/authenticate.js';
 import type { Gate } from '../operations/gate.js';
 import { ToolgateError } from '../api/error.js';
 import { registerApi } from './api.js';
@@ -79,7 +80,7 @@ export async function startGateway(
       reply,
     ),
   );
-  shedLoad(app, capacity);
+  shedLoad(app, capacity, (token) => token.startsWith('tgk_') || isAdminToken(gate, token));
   registerTracing(app, gate);
   for (const register of probesOnly ? PROBES : [...PROBES, ...FEATURES]) await register(app, gate);
 

@@ -3,6 +3,7 @@ import type { Role } from '../api/operation.js';
 import { authenticate, authorize } from '../operations/access/authenticate.js';
 import type { Actor, RequestContext, Gate } from '../operations/gate.js';
 import type { RoleLimit } from '../operations/access/role-limits.js';
+import { takeShare } from './overload.js';
 
 const actors = new WeakMap<FastifyRequest, Actor>();
 const waits = new WeakMap<Gate, Set<AbortController>>();
@@ -21,6 +22,9 @@ export function requireRole(
   return async (request) => {
     const actor = await authenticate(gate, tokenOf(request));
     authorize(actor, who, limit);
+    const { kind, session } = actor;
+    const user = session && `${session.issuerId} ${session.principal.id}`;
+    takeShare(request, { isOperator: kind === 'operator' || kind === 'admin', user });
     actors.set(request, actor);
   };
 }

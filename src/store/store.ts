@@ -35,6 +35,10 @@ export interface Store extends Db {
 }
 
 const DEADLOCK = '40P01';
+const DISK_FULL = '53100';
+/** Asks for about a megabyte of new space, and leaves nothing. */
+const TRY_DISK =
+  'create temp table disk_probe on commit drop as select md5(n::text) from generate_series(1, 20000) n';
 
 /** Connects, migrates, and checks that one of the secrets is the one that this database uses. */
 export async function openStore({
@@ -64,8 +68,10 @@ export async function openStore({
   });
   const bus = new Bus(connection, schema, log, () => pool.dropIdle('the connection that listens was lost'));
 
+  let diskWasFull = false;
   // After a fail-over the old primary may stay up, read-only. Only a new connection finds the new one.
   const rethrow = (error: unknown): never => {
+    diskWasFull ||= (error as pg.DatabaseError).code === DISK_FULL;
     if ((error as pg.DatabaseError).code === READ_ONLY) pool.dropIdle('the database is read-only');
     throw error;
   };
@@ -104,6 +110,13 @@ export async function openStore({
       );
       if (row?.readOnly !== 'off')
         rethrow(Object.assign(new Error('the database is read-only'), { code: READ_ONLY }));
+      // A full disk still answers reads. Only a write finds out, so one is tried from the first refusal until it works.
+      if (diskWasFull)
+        diskWasFull = await store.query(TRY_DISK).then(
+          () => false,
+          (error: pg.DatabaseError) => error.code === DISK_FULL,
+        );
+      if (diskWasFull) throw new Error("the database's disk is full");
     },
     async close() {
       await store.secret.stop();

@@ -52,6 +52,21 @@ export class Workflows {
     );
   }
 
+  /** The ids of the calls' workflows that are running, as far as Temporal's index has caught up. */
+  async runningCalls(): Promise<Set<string>> {
+    const { workflowService, options } = this.client;
+    const query = "WorkflowType = 'toolCall' AND ExecutionStatus = 'Running'";
+    const ids = new Set<string>();
+    let nextPageToken: Uint8Array | undefined;
+    do {
+      const asked = { namespace: options.namespace, query, pageSize: 1000, nextPageToken };
+      const page = await this.#inTime(() => workflowService.listWorkflowExecutions(asked));
+      for (const { execution } of page.executions) ids.add(execution?.workflowId ?? '');
+      ({ nextPageToken } = page);
+    } while (nextPageToken?.length);
+    return ids;
+  }
+
   startRollback(
     { id, target, taskQueue }: { id: string; target: string; taskQueue: string },
     sessionId?: string,

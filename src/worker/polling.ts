@@ -1,5 +1,6 @@
 import { fileURLToPath } from 'node:url';
 import { Worker, type WorkerOptions } from '@temporalio/worker';
+import { WORKER_STEPS } from '../dispatch/slots.js';
 
 const BUNDLE = fileURLToPath(new URL('../../dist/workflow-bundle.js', import.meta.url));
 
@@ -44,9 +45,9 @@ export async function startPolling(
         workflowBundle: { codePath: BUNDLE },
         // A waiting call that falls out of the cache costs nothing until its signal replays a dozen events.
         maxCachedWorkflows: 600,
-        maxConcurrentWorkflowTaskExecutions: 300,
-        maxConcurrentLocalActivityExecutions: 300,
-        maxConcurrentActivityTaskExecutions: 300,
+        maxConcurrentWorkflowTaskExecutions: WORKER_STEPS,
+        maxConcurrentLocalActivityExecutions: WORKER_STEPS,
+        maxConcurrentActivityTaskExecutions: WORKER_STEPS,
         // How long a signal waits for a worker that has died before another takes it.
         stickyQueueScheduleToStartTimeout: 3000,
         maxHeartbeatThrottleInterval: 2000,

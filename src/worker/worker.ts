@@ -7,11 +7,12 @@ import { Slots } from '../dispatch/slots.js';
 import { Health } from '../activities/health.js';
 import type { Workflows } from '../temporal/workflows.js';
 import { Backends } from '../dispatch/backends.js';
+import { refreshesKept } from '../oauth/access.js';
 import { startDiscovery } from './discovery.js';
 import { startNotifying } from './notices.js';
 import { startPolling, type Polling } from './polling.js';
 import { startSignalling } from './signals.js';
-import { startSweeping } from './sweep.js';
+import { startReviving, startSweeping } from './sweep.js';
 import { startCountingUsage } from './usage-stats.js';
 import { watchLedger } from './watch-ledger.js';
 
@@ -92,6 +93,7 @@ export async function startWorker({
   const chores = [
     discovery,
     startSweeping(deps, workflows),
+    startReviving(deps, workflows),
     startCountingUsage(deps),
     startNotifying(deps, workflows),
     startSignalling(deps, workflows),
@@ -104,7 +106,7 @@ export async function startWorker({
       const ledgerLost = new Promise<void>((resolve) => (onSick = resolve));
       const choresDone = Promise.all(chores.map((chore) => chore.stop()));
       await stopPolling();
-      await Promise.race([Promise.all([choresDone, deps.health.idle()]), ledgerLost]);
+      await Promise.race([Promise.all([choresDone, deps.health.idle()]).then(refreshesKept), ledgerLost]);
       deps.health.stopped = true;
       watching.abort();
       await deps.backends.close();

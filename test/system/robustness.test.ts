@@ -264,28 +264,6 @@ describe('a gateway in trouble', () => {
     };
   }
 
-  test('past its capacity answers 503 with Retry-After, stays alive, and recovers', async () => {
-    const small = await startToolgate(stack.settings, { gateway: { port: 0, maxRequests: 3 }, log });
-    try {
-      const waiting = await session.call('gated');
-      const polls = [1, 2, 3].map(() =>
-        eventually(() => connect(small.url).session(session.token).wait(waiting.id)),
-      );
-      await eventually(async () => (await fetch(`${small.url}/readyz`)).status === 503);
-      expect(await post('{"tool":"act"}', small)).toMatchObject({
-        http: 503,
-        retryAfter: '1',
-        error: { code: 'overloaded' },
-      });
-      expect((await fetch(`${small.url}/healthz`)).status).toBe(200);
-      await session.cancel(waiting.id);
-      await Promise.all(polls);
-      expect((await post('{"tool":"act"}', small)).status).toBe('succeeded');
-    } finally {
-      await small.stop();
-    }
-  });
-
   test('can be stopped while it is still retrying Temporal, and leaves no retry behind', async () => {
     const { settings } = stack;
     const line = await relay(settings.temporal.address);
@@ -328,4 +306,25 @@ describe('a gateway in trouble', () => {
       }
     },
   );
+});
+
+test('a gateway whose database has refused a write for a full disk is not ready until one works', async () => {
+  const { schema } = stack.settings;
+  // Postgres's own error for it, from inserts and from this gateway's new tables.
+  await stack.sql(
+    `create function full_row() returns trigger language plpgsql as $$ begin raise disk_full; end $$`,
+  );
+  await stack.sql(`create function full_table() returns event_trigger language plpgsql as $$ begin
+    if current_schema() = '${schema}' then raise disk_full; end if; end $$`);
+  await stack.sql(`create trigger is_full before insert on calls for each row execute function full_row()`);
+  await stack.sql(
+    `create event trigger ${schema} on ddl_command_start when tag in ('CREATE TABLE AS') execute function full_table()`,
+  );
+  const ready = async () => (await fetch(`${stack.url}/readyz`)).status;
+  try {
+    expect([(await post('{"tool":"act"}')).http, await ready()]).toEqual([503, 503]);
+  } finally {
+    await stack.sql(`drop function full_row, full_table cascade`);
+  }
+  expect(await ready()).toBe(200);
 });

@@ -26,3 +26,32 @@ test('a call whose workflow cannot be started keeps the sweep from no other', as
     await stack.stop();
   }
 });
+
+test('calls that wait for an escalation or an account go on when their workflows have vanished', async () => {
+  const manifest = `
+version: 1
+roles: { agent: ['*'] }
+apis: { mail: { base_url: 'http://127.0.0.1:1', oauth: { per: principal, issuer: 'http://127.0.0.1:1' } } }
+tools:
+  - { name: send, run: { http: { api: mail, url: /send } } }
+  - name: pay
+    requires_approval: true
+    approval: { approvers: [finance], timeout: 1h, escalate: { after: 5s, to: [leads] } }
+    run: { http: { url: 'http://127.0.0.1:1/' } }`;
+  const stack = await startStack(manifest, { settings: { publicUrl: 'http://127.0.0.1:1' } });
+  try {
+    const session = await stack.session();
+    const calls = [await session.call('send'), await session.call('pay')];
+    const handles = calls.map(({ id }) => stack.temporal.workflow.getHandle(id));
+    for (const handle of handles) await handle.terminate();
+    await eventually(async () => {
+      stack.gate.store.bus.announce('revival');
+      const described = await Promise.all(handles.map((handle) => handle.describe()));
+      return described.every(({ status }) => status.name === 'RUNNING');
+    });
+    await eventually(async () => (await stack.events(calls[1].id)).includes('escalated'));
+    expect((await session.get(calls[0].id)).connect).toEqual(calls[0].connect);
+  } finally {
+    await stack.stop();
+  }
+});

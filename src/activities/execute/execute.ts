@@ -29,7 +29,7 @@ async function whenReady(deps: Dependencies, context: CallContext): Promise<Chec
   const { policies, slots } = deps;
   const tool = policies.current.tools.get(context.call.tool);
   if (!tool || tool.unavailable || context.disabled) return checkAgain(deps, context);
-  await slots.take(tool);
+  await slots.take(tool, context.session);
   const check = async (call: CallRow): Promise<Checked | undefined> => {
     const fresh = phaseOf(call).is === 'cleared' && Date.now() - Number(call.checkedAt) <= FRESH_MS;
     // The step was chosen, and given its time, for the tool as it was.
@@ -99,7 +99,7 @@ async function resume(deps: Dependencies, context: CallContext): Promise<Progres
   const checked = await Checked.of(deps, context, 'run', [policies.current, recorded]);
   const tool = checked instanceof Checked ? checked.invocation.tool : undefined;
   if (checked instanceof Checked && tool) {
-    await slots.take(tool);
+    await slots.take(tool, context.session);
     const inTime = Date.now() - (call.delay?.outageAt ?? Date.now()) <= tool.outageMs + LONGEST_PAUSE_MS;
     if (canSettle(checked) || (tool.idempotent && !disabled && inTime))
       return tryOnce(deps, checked, { again: true });

@@ -63,7 +63,7 @@ export async function judgeCall(
     converted: JsonObject,
     known?: JsonObject,
   ): Promise<JsonObject> => {
-    if (tool) await deps.slots.take(tool);
+    if (tool) await deps.slots.take(tool, session);
     return lookUpFacts(deps, { ...subject, args: converted }, names, known);
   };
 
@@ -71,7 +71,7 @@ export async function judgeCall(
   const previewOf = async (converted: JsonObject): Promise<Json> => {
     if (preview || !tool?.preview) return preview?.screened.value ?? null;
     const invocation = { ...subject, tool, labels, args: converted };
-    await deps.slots.take(tool);
+    await deps.slots.take(tool, session);
     const outcome = await askTool(deps, invocation, 'preview');
     if (outcome.kind !== 'done') {
       const failure = await explainFailure(deps, invocation, outcome);

@@ -11,6 +11,7 @@ import {
   groupsAsked,
   type Person,
 } from '../../store/sessions/sign-ins.js';
+import { takeShare } from '../overload.js';
 import { readCookie, setCookie } from './cookies.js';
 
 const SIGN_IN_MS = 8 * 60 * 60 * 1000;
@@ -85,6 +86,8 @@ export function requirePerson(gate: Gate): (request: FastifyRequest) => Promise<
       if (!gate.store.keyring.verifyLasting(request.headers['x-csrf-token'], 'cookie', 'csrf', token))
         throw forged();
     }
+    const isOperator = person.operator || person.roles !== undefined;
+    takeShare(request, { isOperator, user: `console ${person.name}` });
     people.set(request, person);
   };
 }

@@ -16,6 +16,10 @@ export function adminTokens({ adminToken, previousAdminToken }: Gate['settings']
   return [adminToken, previousAdminToken].flatMap((token) => token || []);
 }
 
+export function isAdminToken({ settings }: Gate, token: string): boolean {
+  return adminTokens(settings).some((admin) => sameText(token, admin));
+}
+
 /** Loaded by the first JWT, so that a gateway which gets none never pays for it. */
 let jwts: Promise<typeof import('./jwt/session.js')> | undefined;
 
@@ -49,9 +53,9 @@ export async function asSession({ store }: Gate, session: Session): Promise<Acto
 
 /** Every request reads its token from the database, so a revocation holds on every gateway at once. */
 export async function authenticate(gate: Gate, token: string | undefined): Promise<Actor> {
-  const { store, settings } = gate;
+  const { store } = gate;
   if (!token) throw refuse('Send a token in the header `Authorization: Bearer <token>`.');
-  if (adminTokens(settings).some((admin) => sameText(token, admin))) return ADMIN;
+  if (isAdminToken(gate, token)) return ADMIN;
   const session = token.startsWith('tgs_') ? await sessionByToken(store, token) : undefined;
   if (session) return asSession(gate, session);
 

@@ -217,6 +217,16 @@ export function claimOverdueCalls(db: Db): Promise<CallRow[]> {
   );
 }
 
+/** The calls that wait for a vote or an account. */
+export function restingCalls(
+  db: Db,
+): Promise<Pick<CallRow, 'id' | 'tool' | 'sessionId' | 'workflowId' | 'taskQueue'>[]> {
+  return db.query(
+    `select id, tool, session_id, workflow_id, task_queue from calls
+     where due_at > now() and (state = 'pending_approval' or (state in ('received', 'ready') and delay::text like '%"account"%'))`,
+  );
+}
+
 /** Shows why a call is delayed. That is no move, so whoever is working on the call does not lose it. */
 export async function markDelay(tx: Tx, { id, revision, delay, fault, dueAt }: CallRow): Promise<void> {
   await tx.send(
