@@ -3,7 +3,6 @@ import { rmSync } from 'node:fs';
 import { createServer, connect as connectTcp } from 'node:net';
 import fc from 'fast-check';
 import pino from 'pino';
-import { connect } from '../../src/client/index.js';
 import { startToolgate } from '../../src/runtime/start.js';
 import { project, toolgate } from '../support/project.js';
 import { eventually, startService } from '../support/service.js';
